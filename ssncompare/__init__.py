@@ -1,0 +1,1 @@
+"""Nonsmooth problems solved twice, by semismooth Newton and by IPOPT, over refined grids."""

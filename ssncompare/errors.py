@@ -1,0 +1,30 @@
+"""The errors that ssncompare raises on purpose."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """A model, file or argument is wrong. The message names the file, the key and the cause."""
+
+
+class SolveError(RuntimeError):
+    """A single solve did not end with an answer that the judge accepts."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put a file or key in front of any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known one, else all of them."""
+    names = {candidate.lower(): candidate for candidate in known}
+    if nearest := difflib.get_close_matches(name.lower(), names, n=1):
+        return f"did you mean '{names[nearest[0]]}'?"
+    return f"choose from {', '.join(names.values())}" if names else "none is expected here"

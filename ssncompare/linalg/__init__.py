@@ -1,0 +1,1 @@
+"""Linear solvers: sine transform, sparse factorisations, multigrid and Krylov methods."""

@@ -1,0 +1,59 @@
+"""Krylov methods on plain functions, with their steps counted."""
+
+from typing import Any, NamedTuple
+
+from scipy.sparse import linalg
+
+from ssncompare.arrays import Array, LinearMap
+
+
+class KrylovSolution(NamedTuple):
+    x: Array
+    steps: int
+    converged: bool
+
+
+def conjugate_gradients(
+    apply: LinearMap,
+    rhs: Array,
+    tolerance: float,
+    *,
+    precondition: LinearMap | None = None,
+    max_steps: int = 1000,
+) -> KrylovSolution:
+    """Reduce the Euclidean residual of a positive definite system by the factor `tolerance`.
+
+    Every iterate is a descent direction for a convex function with gradient −rhs.
+    """
+    return _run(linalg.cg, apply, rhs, precondition, rtol=tolerance, maxiter=max_steps)
+
+
+def gmres(
+    apply: LinearMap,
+    rhs: Array,
+    tolerance: float,
+    *,
+    precondition: LinearMap | None = None,
+    max_steps: int = 1000,
+) -> KrylovSolution:
+    """As `conjugate_gradients`, for a system that is not symmetric."""
+    restart = 30
+    options = {"restart": restart, "maxiter": -(-max_steps // restart), "callback_type": "pr_norm"}
+    return _run(linalg.gmres, apply, rhs, precondition, rtol=tolerance, **options)
+
+
+def _run(
+    method: Any, apply: LinearMap, rhs: Array, precondition: LinearMap | None, **options: Any
+) -> KrylovSolution:
+    steps = 0
+
+    def count(_: object) -> None:
+        nonlocal steps
+        steps += 1
+
+    def wrapped(function: LinearMap) -> Any:
+        return linalg.LinearOperator((rhs.size, rhs.size), matvec=function, dtype=float)
+
+    preconditioner = None if precondition is None else wrapped(precondition)
+    x, failure = method(wrapped(apply), rhs, M=preconditioner, callback=count, **options)
+    return KrylovSolution(x, steps, not failure)

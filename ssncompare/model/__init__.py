@@ -1,0 +1,1 @@
+"""Model files: their schema, formulas and data files."""

@@ -1,0 +1,119 @@
+"""Finding a model's TOML, reading it and overriding its keys. Light enough for `list`."""
+
+import copy
+import re
+import tomllib
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from ssncompare.errors import InputError, suggestion
+from ssncompare.model.text import read_text
+
+MAX_MODEL_BYTES = 1 << 20
+DEFAULT_SOLVERS = ("ssn", "casadi")
+_TOP_LEVEL = {"problem", "title", "sizes", "solvers", "max_size"}
+_TABLES = {"domain", "operator", "data", "exact", "options"}
+
+# Strings and comments come first, so that only bare values are rewritten.
+_TYPED_VALUES = re.compile(
+    r'''"""[\s\S]*?"""|'{3}[\s\S]*?'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#.*'''
+    r"|(?P<number>(?<![\w.])(?:\d+\.?\d*|\.\d+)(?:[dDeE][-+−]?\d+)?(?![\w.]))"
+    r"|(?P<minus>−)|(?P<space>[\u00a0\u202f])|(?P<quoted>[“„][^“”\"\n]*[”“])"
+    r"|(?P<boolean>\b(?:True|TRUE|False|FALSE)\b)"
+)
+
+
+def catalogue() -> dict[str, Path]:
+    """The models that ship with the package, by name."""
+    folder = Path(str(resources.files("ssncompare.models")))
+    return dict(sorted((path.stem, path) for path in folder.glob("*.toml")))
+
+
+def locate(model: str | Path) -> Path:
+    """The file of a catalogue name or a path."""
+    known, path = catalogue(), Path(model)
+    if str(model) in known:
+        return known[str(model)]
+    if path.suffix.lower() in (".toml", ".py") or path.is_file():
+        return path
+    raise InputError(
+        f"'{model}' is neither a catalogue model nor a .toml or .py file; "
+        f"{suggestion(str(model), known)}"
+    )
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_MODEL_BYTES)
+    try:
+        document = _loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: this is not valid TOML: {error}{_quote(text, error)}") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path}: a value is too long or too deeply nested") from None
+    lowered = {key.strip().lower(): value for key, value in document.items()}
+    if len(lowered) < len(document):
+        raise InputError(f"{path}: a key is given twice, in different letter case")
+    return lowered
+
+
+def parse_value(text: str) -> Any:
+    """A value typed on the command line: TOML if it is, else the text itself, for formulas."""
+    try:
+        return _loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+
+
+def with_settings(document: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy with some keys replaced. A key without a dot belongs to [data]; None removes it."""
+    document = copy.deepcopy(document)
+    for key, value in settings.items():
+        *tables, last = key_path(key)
+        table = document
+        for name in tables:
+            table = table.setdefault(name, {})
+            if not isinstance(table, dict):
+                raise InputError(f"cannot set '{key}': '{name}' is not a table")
+        for spelling in [name for name in table if name.lower() == last.lower()]:
+            del table[spelling]
+        if value is not None:
+            table[last] = value.tolist() if hasattr(value, "tolist") else value
+    return document
+
+
+def key_path(key: str) -> list[str]:
+    path = key.strip().split(".")
+    return path if path[0] in _TOP_LEVEL | _TABLES else ["data", *path]
+
+
+def _loads(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(_TYPED_VALUES.sub(_as_toml, text))
+
+
+def _as_toml(match: re.Match[str]) -> str:
+    """Respell 1.0D-3, .5, a Unicode minus, curly quotes and the like as TOML has them."""
+    text = match[0]
+    match match.lastgroup:
+        case "number" if not text.isdigit():
+            return repr(float(text.lower().replace("d", "e").replace("−", "-")))
+        case "minus":
+            return "-"
+        case "space":
+            return " "
+        case "quoted":
+            return f'"{text[1:-1]}"'
+        case "boolean":
+            return text.lower()
+    return text
+
+
+def _quote(text: str, error: Exception) -> str:
+    found = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+    hint = "; write decimals with a point" if re.search(r"=\s*-?\d+,\d", line) else ""
+    return f" in {line[:80]!r}{hint}" if line else ""

@@ -1,0 +1,208 @@
+"""The kinds of value that a model's keys take, as pydantic types."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import pydantic
+
+from ssncompare.arrays import Array, Indices
+from ssncompare.errors import InputError, located
+from ssncompare.model.datafile import DataFile
+from ssncompare.model.formula import Formula
+from ssncompare.space.base import Coefficient, Space
+
+
+class Field(ABC):
+    """A function of position, and perhaps time: a number, a formula or a data file."""
+
+    key = "field"
+    """Its dotted path in the model, for messages."""
+
+    def on(self, space: Space, nodes: Indices | None = None, **others: Any) -> Array:
+        """Finite values on the given nodes, by default all. `others` are variables such as t."""
+        points = space.points if nodes is None else space.points.T[:, nodes].T
+        return self.at(points, space.bounds, **others)
+
+    def at(self, points: Array, bounds: Array, **others: Any) -> Array:
+        """Finite values at points, one a row, of a domain with the given bounding box."""
+        with located(self.key):
+            values = self._values(points, bounds, others)
+            if not np.isfinite(values).all():
+                first = np.argwhere(~np.isfinite(values))[0]
+                raise InputError(f"{self} is not finite at {describe_point(points[first[-1]])}")
+        return values
+
+    def coefficient(self, space: Space) -> Coefficient:
+        return lambda points: self.at(points, space.bounds)
+
+    @abstractmethod
+    def _values(self, points: Array, bounds: Array, others: dict[str, Any]) -> Array: ...
+
+
+class Constant(Field):
+    def __init__(self, value: float) -> None:
+        self.value = value
+
+    def __str__(self) -> str:
+        return f"the value {self.value}"
+
+    def coefficient(self, space: Space) -> Coefficient:
+        return float(self.at(space.points[:1], space.bounds)[0])
+
+    def _values(self, points: Array, bounds: Array, others: dict[str, Any]) -> Array:
+        return np.full(_shape(points, others), self.value)
+
+
+class FormulaField(Field):
+    def __init__(self, formula: Formula) -> None:
+        self.formula = formula
+
+    def __str__(self) -> str:
+        return f"the formula {self.formula}"
+
+    def _values(self, points: Array, bounds: Array, others: dict[str, Any]) -> Array:
+        variables = dict(zip("xyz", points.T, strict=False)) | others
+        self.formula.require_variables([*variables, "r"] if points.shape[1] else [*variables])
+        if "r" in self.formula.variables:
+            variables["r"] = np.linalg.norm(points, axis=1)
+        return self.formula(**variables)
+
+
+class FileField(Field):
+    def __init__(self, file: DataFile) -> None:
+        self.file = file
+
+    def __str__(self) -> str:
+        return f"the file {self.file.name}"
+
+    def _values(self, points: Array, bounds: Array, others: dict[str, Any]) -> Array:
+        return self.file.interpolate(points, bounds) + np.zeros(_shape(points, others))
+
+
+def _shape(points: Array, others: dict[str, Any]) -> tuple[int, ...]:
+    return np.broadcast_shapes((len(points),), *map(np.shape, others.values()))
+
+
+def describe_point(point: Array) -> str:
+    coordinates = [f"{name} = {value:.6g}" for name, value in zip("xyz", point, strict=False)]
+    return ", ".join(coordinates) or "some time"
+
+
+def sample_bounds(
+    lower: Field | None, upper: Field | None, space: Space, nodes: Indices | None, **others: Any
+) -> tuple[Array, Array]:
+    """A pair of bounds on the nodes, infinite where absent. Refuses bounds that cross."""
+    points = space.points if nodes is None else space.points.T[:, nodes].T
+
+    def sample(bound: Field | None, absent: float) -> Array:
+        if bound is None or (isinstance(bound, Constant) and bound.value == absent):
+            return np.full(_shape(points, others), absent)
+        return bound.at(points, space.bounds, **others)
+
+    least, greatest = sample(lower, -np.inf), sample(upper, np.inf)
+    if lower and upper and (least > greatest).any():
+        # Bounds that touch may cross by rounding.
+        excess = least - greatest - 1e-14 * max(np.abs(least).max(), np.abs(greatest).max())
+        worst = np.unravel_index(excess.argmax(), excess.shape)
+        if excess[worst] > 0:
+            raise InputError(
+                f"{lower.key} and {upper.key}: the bounds cross, with {least[worst]:.6g} > "
+                f"{greatest[worst]:.6g} at {describe_point(points[worst[-1]])}"
+            )
+    return np.minimum(least, greatest), greatest
+
+
+def sample_set(indicator: Field | None, space: Space, nodes: Indices) -> Array:
+    """Which of the nodes lie in a set, given by a function that is 1 inside and 0 outside."""
+    if indicator is None:
+        return np.ones(len(nodes), dtype=bool)
+    values = indicator.on(space, nodes)
+    # A file's indicator function takes values in between where it is interpolated.
+    valid = (values >= 0) & (values <= 1 + 1e-12)
+    if not (valid if isinstance(indicator, FileField) else np.isin(values, (0, 1))).all():
+        raise InputError(
+            f"{indicator.key}: a set needs a condition, worth 1 inside and 0 outside, such as "
+            f'"x < 0.5"; {indicator} takes other values'
+        )
+    if not (inside := values > 0.5).any():
+        raise InputError(
+            f"{indicator.key}: this set holds no interior node of the grid with n = {space.n}; "
+            "use finer sizes or a larger set"
+        )
+    return inside
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float | np.number) and not isinstance(value, bool)
+
+
+def to_formula(value: object) -> Formula:
+    if not (isinstance(value, str) or _is_number(value)):
+        raise InputError(f"expected a formula in quotes, not {value!r}")
+    return Formula(str(value))
+
+
+def to_number(value: Any) -> float:
+    """A number, or a formula without variables such as "2*pi"."""
+    if _is_number(value):
+        return float(value) if not abs(value) >= 1e308 else np.inf * (1 if value > 0 else -1)
+    if not isinstance(value, str):
+        raise InputError(f"expected a number, not {value!r}")
+    formula = Formula(value)
+    if formula.variables:
+        raise InputError(f"expected a number, not {formula}")
+    return float(formula())
+
+
+def _to_finite_number(value: object) -> float:
+    if not np.isfinite(number := to_number(value)):
+        raise InputError(f"{value!r} is not finite")
+    return number
+
+
+def _to_smooth_formula(value: object) -> Formula:
+    formula = to_formula(value)
+    formula.require_smooth()
+    return formula
+
+
+def to_data_file(value: object, info: pydantic.ValidationInfo) -> DataFile:
+    """Read `{ file = "…" }`, relative to the model file."""
+    if not isinstance(value, dict):
+        raise InputError(f'expected {{ file = "…" }}, not {value!r}')
+    return DataFile.read(value, (info.context or {}).get("folder", Path()))
+
+
+def to_field(value: object, info: pydantic.ValidationInfo) -> Field:
+    if isinstance(value, dict):
+        return FileField(to_data_file(value, info))
+    if _is_number(value):
+        return Constant(to_number(value))
+    if not isinstance(value, str):
+        raise InputError(f'expected a number, a formula or {{ file = "…" }}, not {value!r}')
+    formula = Formula(value)
+    if formula.variables:
+        return FormulaField(formula)
+    return Constant(_to_finite_number(value))
+
+
+def to_array(value: object, info: pydantic.ValidationInfo) -> Array:
+    """Nested lists of numbers, or a file that holds a vector or matrix."""
+    if isinstance(value, dict):
+        return to_data_file(value, info).matrix()
+    table = np.array(value, dtype=object)
+    if any(isinstance(entry, list) for entry in table.flat):
+        raise InputError("the rows have different lengths")
+    return np.array([_to_finite_number(entry) for entry in table.flat]).reshape(table.shape)
+
+
+Number = Annotated[float, pydantic.BeforeValidator(_to_finite_number)]
+Positive = Annotated[Number, pydantic.Field(gt=0)]
+NonNegative = Annotated[Number, pydantic.Field(ge=0)]
+Count = Annotated[int, pydantic.Field(gt=0, strict=True)]
+FieldValue = Annotated[Field, pydantic.PlainValidator(to_field)]
+FormulaValue = Annotated[Formula, pydantic.PlainValidator(to_formula)]
+SmoothFormula = Annotated[Formula, pydantic.PlainValidator(_to_smooth_formula)]
+ArrayValue = Annotated[Array, pydantic.PlainValidator(to_array)]

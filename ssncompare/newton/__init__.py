@@ -1,0 +1,1 @@
+"""The Newton loop, and the line searches and outer iterations around it."""

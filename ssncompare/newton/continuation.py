@@ -1,0 +1,43 @@
+"""Following a path of regularised problems, each started from the last."""
+
+from collections.abc import Callable, Iterator
+
+from ssncompare.arrays import Array
+from ssncompare.newton.log import Log
+from ssncompare.newton.loop import Outcome, PointT
+
+_MAX_REJECTIONS = 6
+
+
+def follow_path(
+    solve: Callable[[float, Array], Outcome[PointT]],
+    start: Array,
+    log: Log,
+    *,
+    first: float,
+    last: float,
+    factor: float,
+) -> Iterator[tuple[float, Outcome[PointT]]]:
+    """Yield `(parameter, solve(parameter, x))` for first, first · factor, … up to `last`.
+
+    A stage that fails is tried again nearer to the last success, with the square root of the
+    factor. If that does not help, the failure is the final item. The caller may leave early.
+    """
+    parameter, accepted, rejections = first, None, 0
+    while True:
+        # The margin keeps rounding from adding a stage just short of the end.
+        if (parameter / last - 1) * (factor - 1) >= -1e-9:
+            parameter = last
+        log.begin_stage(parameter)
+        outcome = solve(parameter, start)
+        if outcome.converged:
+            yield parameter, outcome
+            if parameter == last:
+                return
+            accepted, start, rejections = parameter, outcome.point.x, 0
+        elif accepted is None or log.exhausted or rejections == _MAX_REJECTIONS:
+            yield parameter, outcome
+            return
+        else:
+            factor, rejections = (parameter / accepted) ** 0.5, rejections + 1
+        parameter = accepted * factor

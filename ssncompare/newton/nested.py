@@ -1,0 +1,41 @@
+"""Nested iteration: start each grid from the answer on the next coarser one."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
+
+from ssncompare.result import Result
+
+
+class Coarsenable(Protocol):
+    def coarser(self) -> Self | None: ...
+
+
+ProblemT = TypeVar("ProblemT", bound=Coarsenable)
+OptionsT = TypeVar("OptionsT")
+
+
+class Coarse(NamedTuple, Generic[ProblemT]):
+    """A solved problem on the next coarser grid."""
+
+    problem: ProblemT
+    result: Result
+
+
+def nested(
+    solve: Callable[[ProblemT, OptionsT, Coarse[ProblemT] | None], Result],
+    problem: ProblemT,
+    options: OptionsT,
+    coarse_options: OptionsT | None = None,
+) -> Result:
+    """Solve from the coarsest grid up. A grid whose predecessor failed starts cold.
+
+    `coarse_options` can relax the tolerance on the grids that only supply a start.
+    """
+    coarse, coarse_steps = None, 0
+    if (coarser := problem.coarser()) is not None:
+        result = nested(solve, coarser, coarse_options or options)
+        coarse_steps = result.iterations + (result.coarse_iterations or 0)
+        coarse = Coarse(coarser, result) if result.converged else None
+    result = solve(problem, options, coarse)
+    result.coarse_iterations = coarse_steps
+    return result

@@ -1,0 +1,1 @@
+"""NLPs in CasADi and Pyomo, and the two ways to IPOPT."""

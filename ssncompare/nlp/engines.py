@@ -1,0 +1,162 @@
+"""The two builds of IPOPT that pip can reach: cyipopt's, and the one inside CasADi."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import casadi
+import numpy as np
+
+from ssncompare.arrays import Array
+from ssncompare.errors import InputError
+from ssncompare.result import Step
+
+try:
+    import cyipopt
+except ImportError:
+    cyipopt = None
+
+# IPOPT's ApplicationReturnStatus, for which cyipopt gives the number and CasADi the name.
+_RETURN_NAMES = {
+    0: "Solve_Succeeded",
+    1: "Solved_To_Acceptable_Level",
+    2: "Infeasible_Problem_Detected",
+    3: "Search_Direction_Becomes_Too_Small",
+    4: "Diverging_Iterates",
+    6: "Feasible_Point_Found",
+    -1: "Maximum_Iterations_Exceeded",
+    -2: "Restoration_Failed",
+    -3: "Error_In_Step_Computation",
+    -4: "Maximum_CpuTime_Exceeded",
+    -5: "Maximum_WallTime_Exceeded",
+    -10: "Not_Enough_Degrees_Of_Freedom",
+    -11: "Invalid_Problem_Definition",
+    -12: "Invalid_Option",
+    -13: "Invalid_Number_Detected",
+    -102: "Insufficient_Memory",
+}
+
+
+@dataclass
+class Termination:
+    """How IPOPT ended. Both engines sign multipliers for the Lagrangian f + λᵀg."""
+
+    reason: str
+    x: Array
+    multipliers: Array
+    iterations: int
+    history: list[Step]
+
+
+def choose_engine(requested: str | None) -> str:
+    """cyipopt where it imports, else CasADi's IPOPT, unless one is asked for."""
+    if requested not in (None, "cyipopt", "casadi"):
+        raise InputError(f"the IPOPT engine must be cyipopt or casadi, not '{requested}'")
+    if requested == "cyipopt" and cyipopt is None:
+        raise InputError("cyipopt is not installed; install ssncompare with the extra 'all'")
+    if requested == "casadi" or cyipopt is None:
+        casadi.has_nlpsol("ipopt")  # Loads the library now, before any clock starts.
+        return "casadi"
+    return "cyipopt"
+
+
+class CasadiEngine:
+    def __init__(
+        self, expressions: dict[str, Any], numbers: dict[str, Array], options: Mapping[str, Any]
+    ) -> None:
+        self._numbers = {name: casadi.DM(values) for name, values in numbers.items()}
+        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        self._solver = casadi.nlpsol("nlp", "ipopt", expressions, quiet | {"ipopt": dict(options)})
+
+    def solve(self) -> Termination:
+        solution = self._solver(**self._numbers)
+        statistics = self._solver.stats()
+        columns = statistics.get("iterations", {})
+        rows = zip(
+            *(columns.get(k, ()) for k in ("inf_pr", "inf_du", "mu", "alpha_pr")), strict=True
+        )
+        return Termination(
+            statistics["return_status"],
+            solution["x"].full().ravel(),
+            solution["lam_g"].full().ravel(),
+            statistics["iter_count"],
+            [_step(iteration, *row) for iteration, row in enumerate(rows)],
+        )
+
+
+class CyipoptEngine:
+    def __init__(
+        self, expressions: dict[str, Any], numbers: dict[str, Array], options: Mapping[str, Any]
+    ) -> None:
+        self._callbacks = _Callbacks(expressions["x"], expressions["f"], expressions["g"])
+        self._start = numbers["x0"]
+        bounds = (numbers[name] for name in ("lbx", "ubx", "lbg", "ubg"))
+        self._problem = cyipopt.Problem(
+            len(self._start), len(numbers["lbg"]), self._callbacks, *bounds
+        )
+        for name, value in options.items():
+            try:
+                self._problem.add_option(name, value)
+            except TypeError:  # IPOPT takes no integer for a real option, such as mu_init = 1.
+                self._problem.add_option(name, float(value))
+
+    def solve(self) -> Termination:
+        x, report = self._problem.solve(self._start)
+        reason = _RETURN_NAMES.get(report["status"], f"Status_{report['status']}")
+        history = list(self._callbacks.steps.values())
+        iterations = max(self._callbacks.steps, default=0)
+        return Termination(reason, x, np.asarray(report["mult_g"]), iterations, history)
+
+
+class _Evaluator:
+    """Calls a CasADi function on NumPy arrays, without converting them to CasADi's matrices."""
+
+    def __init__(self, inputs: list[Any], output: Any) -> None:
+        self._function = casadi.Function("callback", inputs, [output])
+        self._buffer, self._run = self._function.buffer()
+        self._size = output.nnz()
+
+    def __call__(self, *arguments: Any) -> Array:
+        arrays = [np.array(argument, dtype=float, ndmin=1) for argument in arguments]
+        result = np.empty(self._size)
+        for index, array in enumerate(arrays):
+            self._buffer.set_arg(index, array.data)
+        self._buffer.set_res(0, result.data)
+        self._run()
+        return result
+
+
+class _Callbacks:
+    """The object that cyipopt asks for values and exact derivatives."""
+
+    def __init__(self, x: Any, objective: Any, constraints: Any) -> None:
+        multipliers, factor = type(x).sym("multipliers", constraints.numel()), type(x).sym("factor")
+        lagrangian = factor * objective + casadi.dot(multipliers, constraints)
+        hessian = casadi.tril(casadi.hessian(lagrangian, x)[0])
+        jacobian = casadi.jacobian(constraints, x)
+        self._objective = _Evaluator([x], casadi.densify(objective))
+        self.gradient = _Evaluator([x], casadi.densify(casadi.gradient(objective, x)))
+        self.constraints = _Evaluator([x], constraints)
+        self.jacobian = _Evaluator([x], jacobian)
+        self.hessian = _Evaluator([x, multipliers, factor], hessian)
+        self._patterns = [np.array(m.sparsity().get_triplet(), int) for m in (jacobian, hessian)]
+        self.steps: dict[int, Step] = {}
+
+    def objective(self, x: Array) -> float:
+        return float(self._objective(x)[0])
+
+    def jacobianstructure(self) -> tuple[Array, ...]:
+        return tuple(self._patterns[0])
+
+    def hessianstructure(self) -> tuple[Array, ...]:
+        return tuple(self._patterns[1])
+
+    def intermediate(self, _mode: int, iteration: int, *report: float) -> None:
+        _, primal, dual, barrier, _, _, _, length, _ = report
+        self.steps[iteration] = _step(iteration, primal, dual, barrier, length)
+
+
+def _step(iteration: int, primal: float, dual: float, barrier: float, length: float) -> Step:
+    # The barrier parameter stands in for the complementarity error, which IPOPT does not report.
+    residual = max(primal, dual, barrier)
+    return Step(iteration, residual, length if iteration else None, parameter=barrier)

@@ -1,0 +1,55 @@
+"""What the harness needs of a problem, be it built in or a user's own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+from ssncompare.arrays import Fields
+from ssncompare.result import Result
+from ssncompare.space.panels import Panel
+from ssncompare.space.sample import Sample
+
+
+class Problem(ABC):
+    """A problem on one grid: the discrete data that all solvers share, and their judge.
+
+    Set `h` and `unknowns`, and define `objective`, `residual` and `compared`. These three see only
+    the fields that a solver returns, and treat every solver alike.
+    """
+
+    h: float
+    """The mesh size."""
+    unknowns: int
+
+    convex: bool = True
+    """If not, two converged answers that differ may be different local minima."""
+
+    @abstractmethod
+    def objective(self, fields: Fields) -> float:
+        """The unregularised objective."""
+
+    @abstractmethod
+    def residual(self, fields: Fields) -> float | Mapping[str, float]:
+        """The dimensionless residual of the whole optimality system, or of each named part.
+
+        An answer is accepted if it, or every part, is at most 1e-6.
+        """
+
+    @abstractmethod
+    def compared(self, fields: Fields) -> Sample:
+        """The field in which answers are compared: one that the problem determines stably."""
+
+    def objective_size(self) -> float:
+        """The size that the data suggest for the objective; it matters where that is nearly 0."""
+        return 0.0
+
+    def errors(self, fields: Fields) -> dict[str, float]:
+        """Distances to a known solution, by name. The first is reported as the error."""
+        return {}
+
+    def scalars(self, fields: Fields) -> dict[str, float]:
+        """Numbers of the problem's own, each of which becomes a column of runs.csv."""
+        return {}
+
+    def pictures(self, result: Result) -> list[Panel]:
+        """The panels that show an answer in reports."""
+        return []

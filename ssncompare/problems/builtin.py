@@ -1,0 +1,160 @@
+"""What the built-in problems have in common: they come from model files."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar, Generic, Self
+
+import numpy as np
+
+from ssncompare.arrays import Array, Fields
+from ssncompare.errors import InputError
+from ssncompare.linalg.direct import Cholesky
+from ssncompare.model.fields import Field
+from ssncompare.model.schema import DataT, ModelTables, NewtonOptions, Table
+from ssncompare.problems.base import Problem
+from ssncompare.space.base import Space, evaluate
+from ssncompare.space.operator import EllipticOperator
+
+
+class BuiltinProblem(Problem, Generic[DataT]):
+    """A problem that a model file describes.
+
+    The constructor samples and checks the data, and raises `InputError` for any fault in them. It
+    solves nothing, for it is not timed: what needs a solve belongs in a cached property.
+    """
+
+    Data: ClassVar[type[Table]]
+    """The schema of [data]."""
+    Options: ClassVar[type[NewtonOptions]] = NewtonOptions
+    """The schema of [options.ssn]."""
+    tables: ClassVar[tuple[str, ...]] = ()
+    """Which of [domain] and [operator] a model may have."""
+    exact_keys: ClassVar[tuple[str, ...]] = ("state", "control", "objective")
+    """The keys of [exact] that apply. The first that a model gives is the reported error."""
+    statement: ClassVar[tuple[str, ...]]
+    """The problem in a few lines of LaTeX, of the subset that Matplotlib's mathtext knows."""
+    solvers: ClassVar[tuple[str, ...]] = ("ssn", "ssn-nested", "casadi", "pyomo")
+    """Each names a function in the folder's ssn.py; `casadi` is `casadi_nlp` in its nlp.py."""
+    coarsest: ClassVar[int] = 8
+    """The least n on which a nested solver starts."""
+
+    def __init__(self, model: ModelTables[DataT], n: int) -> None:
+        self.model, self.data, self.n = model, model.data, n
+
+    @classmethod
+    def estimate_unknowns(cls, model: ModelTables[DataT], n: int) -> int:
+        """About how many unknowns size n has, to refuse one that cannot fit before building it."""
+        return n
+
+    def assemble(self) -> None:
+        """Build the matrices that both sides share, before the clock starts."""
+
+    def coarser(self) -> Self | None:
+        """The problem with about half the n, unless that grid is too coarse for the data."""
+        if (n := (self.n + 1) // 2) < self._least_size():
+            return None
+        try:
+            return type(self)(self.model, n)
+        except InputError:
+            return None
+
+    def refuse(self, solver: str) -> str | None:
+        """Why one of `solvers` does not apply to these data, if it does not."""
+        return None
+
+    def regularised_residual(self, fields: Fields) -> float | Mapping[str, float]:
+        """The residual for `ssn-paper`, whose fields name the regularisation it stopped at."""
+        raise NotImplementedError
+
+    def chooser(self) -> str | None:
+        """The Newton solver that chooses a parameter which the model leaves open, if any."""
+        return None
+
+    def adopt(self, chosen: Mapping[str, float]) -> None:
+        """Fix the open parameter for IPOPT, given the `scalars` of the chooser's answer."""
+        raise NotImplementedError
+
+    def errors(self, fields: Fields) -> dict[str, float]:
+        errors = {}
+        for key in self.exact_keys:
+            if (exact := getattr(self.model.exact, key)) is None:
+                continue
+            if key == "objective":
+                errors[key] = abs(self.objective(fields) - exact)
+            elif key == "tau":
+                errors[key] = abs(fields["tau"] - exact)
+            else:
+                errors[key] = self.field_error(key, exact, fields)
+        return errors
+
+    @abstractmethod
+    def field_error(self, name: str, exact: Any, fields: Fields) -> float:
+        """The L² distance of the state or control to its entry in [exact]."""
+
+    def export(self, fields: Fields, folder: Path) -> list[Path]:
+        """Write any files of the problem's own for `solve`, such as an image, and name them."""
+        return []
+
+    def _least_size(self) -> int:
+        return self.coarsest
+
+
+class PdeProblem(BuiltinProblem[DataT]):
+    """A problem on a domain, with an elliptic operator.
+
+    Its fields hold values on the interior nodes, or on all nodes if the boundary is free.
+    """
+
+    tables: ClassVar[tuple[str, ...]] = ("domain", "operator")
+
+    def __init__(self, model: ModelTables[DataT], n: int) -> None:
+        super().__init__(model, n)
+        self.space: Space = model.domain.space(n)
+        if not self.space.interior.size:
+            raise InputError(f"sizes: the mesh has no interior node at n = {n}; refine it more")
+        self.operator = EllipticOperator(self.space, model.operator.coefficients(self.space))
+        self.h = self.space.h
+        self.unknowns = self.space.interior.size
+        for key in ("state", "control"):
+            if isinstance(getattr(model.exact, key), list):
+                raise InputError(f"exact.{key}: expected one field, not a list")
+
+    @classmethod
+    def estimate_unknowns(cls, model: ModelTables[DataT], n: int) -> int:
+        return model.domain.node_count(n)
+
+    def assemble(self) -> None:
+        _ = self.operator.stiffness
+
+    def interior_values(self, field: Field) -> Array:
+        return field.on(self.space, self.space.interior)
+
+    def nodal(self, fields: Fields) -> dict[str, Array]:
+        """The fields that live on nodes, extended to all of them, for files."""
+        shapes = (self.space.size,), self.space.interior.shape
+        return {k: self.space.extend(v) for k, v in fields.items() if np.shape(v) in shapes}
+
+    def field_error(self, name: str, exact: Field, fields: Fields) -> float:
+        nodes = None if len(fields[name]) == self.space.size else self.space.interior
+        return self.space.norm(fields[name] - exact.on(self.space, nodes))
+
+    def require_energy(self) -> None:
+        """Refuse an operator that is not the derivative of a convex energy."""
+        if not self.operator.symmetric:
+            raise InputError(
+                "operator: this problem needs a symmetric operator; "
+                "remove convection and drift, and make the diffusion matrix symmetric"
+            )
+        coefficients = self.operator.coefficients
+        if coefficients.drift or evaluate(coefficients.reaction, self.space.points).min() < 0:
+            try:
+                Cholesky().factorise(self.operator.stiffness)
+            except np.linalg.LinAlgError:
+                raise InputError(
+                    "operator: it is not positive definite, so the problem is not convex; "
+                    "raise the reaction"
+                ) from None
+
+    def _least_size(self) -> int:
+        return 1 if self.model.domain.shape == "file" else self.coarsest

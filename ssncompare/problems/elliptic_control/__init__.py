@@ -1,0 +1,1 @@
+"""Distributed control of a linear or semilinear elliptic equation."""

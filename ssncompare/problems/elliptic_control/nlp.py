@@ -1,0 +1,115 @@
+"""Elliptic control as a sparse NLP in the state and the control together.
+
+With an L¹ term the control is split into its positive and negative parts.
+"""
+
+from typing import Any
+
+import casadi
+import numpy as np
+import pyomo.environ as pyo
+from scipy import sparse
+
+from ssncompare.arrays import Array, Fields
+from ssncompare.nlp.casadi_nlp import CasadiNlp, casadi_matrix
+from ssncompare.nlp.ipopt import QUADRATIC_PROGRAM
+from ssncompare.nlp.pyomo_nlp import PyomoNlp, pyomo_product, pyomo_variable
+from ssncompare.problems.elliptic_control.problem import EllipticControl
+
+
+class Scaled:
+    """The NLP's numbers, in variables of order one.
+
+    The objective is divided by α and by the mean weight. Left with the weight h², its gradient
+    would sink below IPOPT's absolute tolerance long before the control is right.
+    """
+
+    def __init__(self, problem: EllipticControl) -> None:
+        self.problem, operator = problem, problem.operator
+        weights = operator.weights
+        self.control_unit = problem.control_size / np.sqrt(weights.sum()) or 1.0
+        self.state_unit = operator.inverse_norm * self.control_unit
+        self.objective_unit = problem.alpha * self.control_unit**2 * weights.mean()
+        self.tracking = weights * self.state_unit**2 / self.objective_unit
+        self.target = problem.target / self.state_unit
+
+        nodes = np.flatnonzero(problem.region)
+        lower, upper = (
+            bound[nodes] / self.control_unit for bound in (problem.lower, problem.upper)
+        )
+        self.spread = sparse.eye_array(problem.unknowns, format="csc")[:, nodes]
+        """Takes the control variables to the control on all interior nodes."""
+        if problem.beta:
+            self.spread = sparse.hstack([self.spread, -self.spread])
+            lower, upper = np.maximum(np.r_[lower, -upper], 0), np.maximum(np.r_[upper, -lower], 0)
+        self.bounds = {"lower": lower, "upper": upper}
+        shares = abs(self.spread).T @ weights / self.objective_unit
+        self.quadratic_cost = problem.alpha * self.control_unit**2 * shares
+        self.linear_cost = problem.beta * self.control_unit * shares
+
+        # Rows with a unit diagonal keep the equation's rounding error below the tolerance.
+        self.row_scale = weights / (abs(operator.stiffness).max(axis=1).toarray() * self.state_unit)
+        rows = sparse.diags_array(self.row_scale)
+        self.state_matrix = (
+            rows @ sparse.diags_array(self.state_unit / weights) @ operator.stiffness
+        )
+        self.control_matrix = self.control_unit * rows @ self.spread
+        self.source = self.row_scale * problem.source
+        self.options = dict(QUADRATIC_PROGRAM) if problem.convex else {}
+
+    def nonlinearity(self, library: Any, state: Any) -> Any:
+        formula = self.problem.data.nonlinearity
+        return formula.symbolic(library, s=self.state_unit * state) if formula else 0
+
+    def fields(self, state: Array, control: Array, multipliers: Array) -> Fields:
+        weights = self.problem.operator.weights
+        return {
+            "state": self.state_unit * state,
+            "control": self.control_unit * (self.spread @ control),
+            "adjoint": self.objective_unit * self.row_scale * multipliers / weights,
+        }
+
+
+def casadi_nlp(problem: EllipticControl) -> CasadiNlp:
+    scaled = Scaled(problem)
+    nlp = CasadiNlp(options=scaled.options)
+    y = nlp.variable(problem.unknowns)
+    u = nlp.variable(scaled.spread.shape[1], **scaled.bounds)
+    nlp.objective = (
+        casadi.dot(scaled.tracking / 2, (y - scaled.target) ** 2)
+        + casadi.dot(scaled.quadratic_cost / 2, u**2)
+        + casadi.dot(scaled.linear_cost, u)
+    )
+    equation = nlp.constrain(
+        casadi_matrix(scaled.state_matrix) @ y
+        + casadi.DM(scaled.row_scale) * scaled.nonlinearity(casadi, y)
+        - casadi_matrix(scaled.control_matrix) @ u
+        - scaled.source
+    )
+    nlp.fields = lambda s: scaled.fields(s.value(y), s.value(u), s.multipliers(equation))
+    return nlp
+
+
+def pyomo_nlp(problem: EllipticControl) -> PyomoNlp:
+    scaled, model = Scaled(problem), pyo.ConcreteModel()
+    model.y = y = pyomo_variable(problem.unknowns)
+    model.u = u = pyomo_variable(scaled.spread.shape[1], **scaled.bounds)
+    model.cost = pyo.Objective(
+        expr=sum(scaled.tracking[i] / 2 * (y[i] - scaled.target[i]) ** 2 for i in y)
+        + sum(scaled.quadratic_cost[j] / 2 * u[j] ** 2 + scaled.linear_cost[j] * u[j] for j in u)
+    )
+    diffusion, forcing = (
+        pyomo_product(scaled.state_matrix, y),
+        pyomo_product(scaled.control_matrix, u),
+    )
+
+    def state_equation(_: Any, i: int) -> Any:
+        reaction = scaled.row_scale[i] * scaled.nonlinearity(pyo, y[i])
+        return diffusion[i] + reaction - forcing[i] == scaled.source[i]
+
+    model.equation = pyo.Constraint(range(problem.unknowns), rule=state_equation)
+    return PyomoNlp(
+        model,
+        lambda s: scaled.fields(s.value(y), s.value(u), s.multipliers(model.equation)),
+        scaled.options,
+    )

@@ -1,0 +1,1 @@
+"""The obstacle problem."""

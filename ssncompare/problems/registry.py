@@ -1,0 +1,42 @@
+"""The built-in problems by name. They are imported on demand, to keep start-up quick."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+from ssncompare.errors import InputError, suggestion
+from ssncompare.problems.builtin import BuiltinProblem
+
+# The problem's name, then its folder and the class in that folder's problem.py.
+PROBLEMS = {
+    "bingham": ("total_variation", "Bingham"),
+    "denoising": ("total_variation", "Denoising"),
+    "dirichlet-control": ("dirichlet_control", "DirichletControl"),
+    "elliptic-control": ("elliptic_control", "EllipticControl"),
+    "exit-time": ("exit_time", "ExitTime"),
+    "friction": ("total_variation", "Friction"),
+    "l1-fitting": ("l1_fitting", "L1Fitting"),
+    "measure-control": ("measure_control", "MeasureControl"),
+    "minimal-invasion": ("minimal_invasion", "MinimalInvasion"),
+    "minimum-effort": ("minimum_effort", "MinimumEffort"),
+    "obstacle": ("obstacle", "Obstacle"),
+    "time-optimal": ("time_optimal", "TimeOptimal"),
+}
+NLP_SOLVERS = ("casadi", "pyomo")
+
+
+def problem_class(name: str) -> type[BuiltinProblem[Any]]:
+    if name not in PROBLEMS:
+        raise InputError(f"problem: unknown problem '{name}'; {suggestion(name, PROBLEMS)}")
+    folder, title = PROBLEMS[name]
+    return getattr(import_module(f"ssncompare.problems.{folder}.problem"), title)
+
+
+def solver_module(problem: str, solver: str) -> str:
+    return f"ssncompare.problems.{PROBLEMS[problem][0]}.{'nlp' if solver in NLP_SOLVERS else 'ssn'}"
+
+
+def solver_function(problem: str, solver: str) -> Callable[..., Any]:
+    """`function(problem, options) -> Result`, or for IPOPT `function(problem) -> NLP`."""
+    name = f"{solver}_nlp" if solver in NLP_SOLVERS else solver.replace("-", "_")
+    return getattr(import_module(solver_module(problem, solver)), name)

@@ -1,0 +1,1 @@
+"""HTML, Markdown, LaTeX and figures, made from stored tables. Nothing here solves."""

@@ -1,0 +1,61 @@
+"""What every solver returns, whichever side it is on."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from ssncompare.arrays import Fields
+
+
+class Status(StrEnum):
+    """How a run ended."""
+
+    CONVERGED = "converged"
+    INACCURATE = "inaccurate"
+    MAX_ITERATIONS = "max-iterations"
+    CYCLED = "cycled"
+    DIVERGED = "diverged"
+    INFEASIBLE = "infeasible"
+    TIMEOUT = "timeout"
+    OUT_OF_MEMORY = "out-of-memory"
+    CRASHED = "crashed"
+
+
+@dataclass(frozen=True)
+class Step:
+    """One iterate in a solver's history. Iteration 0 is the start."""
+
+    iteration: int
+    residual: float
+    """The solver's own measure, which for a continuation stage is that of the stage's system."""
+    step_length: float | None = None
+    active: int | None = None
+    stage: int | None = None
+    parameter: float | None = None
+    """The stage's penalty or regularisation parameter; for IPOPT, the barrier parameter."""
+    linear_iterations: int | None = None
+
+
+@dataclass
+class Result:
+    """A solver's answer and its account of the work. The judge has the last word on `status`."""
+
+    fields: Fields
+    iterations: int
+    status: Status = Status.CONVERGED
+    _: KW_ONLY
+    message: str = ""
+    history: list[Step] = field(default_factory=list)
+    outer_iterations: int | None = None
+    coarse_iterations: int | None = None
+    linear_iterations: int | None = None
+    engine: str = "user"
+    build_seconds: float | None = None
+    counts: dict[str, int] = field(default_factory=dict)
+    """Further counts, each of which becomes a column of runs.csv."""
+    path: dict[str, Any] = field(default_factory=dict)
+    """Quantities along a continuation, for pictures and for a warm start on a finer grid."""
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED

@@ -1,0 +1,1 @@
+"""Grids and meshes, with their weights, operators and transfers."""

@@ -1,0 +1,140 @@
+"""What a problem needs of a grid or a mesh."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self, TypeAlias
+
+import numpy as np
+
+from ssncompare.arrays import Array, Indices, Mask, Sparse
+from ssncompare.space.panels import Panel
+from ssncompare.space.sample import norm
+
+Coefficient: TypeAlias = float | Callable[[Array], Array]
+"""A constant, or a function of an array with one point a row."""
+
+
+def evaluate(coefficient: Coefficient, points: Array) -> Array:
+    return coefficient(points) if callable(coefficient) else np.full(len(points), coefficient)
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """A y = −div(diffusion ∇y + drift y) + convection · ∇y + reaction y."""
+
+    diffusion: Coefficient | Sequence[Sequence[Coefficient]] = 1.0
+    drift: Sequence[Coefficient] = ()
+    convection: Sequence[Coefficient] = ()
+    reaction: Coefficient = 0.0
+
+    def diffusion_entries(self, dimension: int) -> dict[tuple[int, int], Coefficient]:
+        """The entries of the diffusion matrix, but for those that are the constant 0."""
+        if not isinstance(self.diffusion, Sequence):
+            return {(axis, axis): self.diffusion for axis in range(dimension)}
+        return {
+            (row, column): entry
+            for row, entries in enumerate(self.diffusion)
+            for column, entry in enumerate(entries)
+            if entry != 0
+        }
+
+
+class Gradient(NamedTuple):
+    """The gradient of a piecewise linear function, which is constant on each simplex."""
+
+    components: list[Sparse]
+    """For each axis, a matrix from nodal values to the derivative on each simplex."""
+    weights: Array
+    """The simplices' volumes."""
+    centres: Array
+
+
+class Space(ABC):
+    """Nodal functions on a domain, with a diagonal mass matrix."""
+
+    n: int
+    h: float
+    points: Array
+    """The nodes, one a row."""
+    weights: Array
+    """The quadrature weight of each node."""
+    on_boundary: Mask
+
+    @abstractmethod
+    def stiffness(self, coefficients: Coefficients | None = None) -> Sparse:
+        """The matrix of the bilinear form over all nodes, with natural boundary conditions.
+
+        Dividing its rows by `weights` gives the operator itself; the default is −Δ.
+        """
+
+    @abstractmethod
+    def gradient(self) -> Gradient: ...
+
+    @abstractmethod
+    def boundary_weights(self) -> Array:
+        """Quadrature weights for integrals over the boundary, one for each node of `boundary`."""
+
+    @abstractmethod
+    def coarser(self) -> Self | None:
+        """The space with about half the n, if there is one."""
+
+    @abstractmethod
+    def prolongation(self, coarse: Self) -> Sparse:
+        """The matrix that interpolates from all nodes of `coarser()` to all nodes here."""
+
+    @abstractmethod
+    def cells(self) -> tuple[str, Indices]:
+        """meshio's name for the cells, and their nodes."""
+
+    @abstractmethod
+    def picture(
+        self, title: str, values: Array, outlines: Mapping[str, Array] | None = None
+    ) -> Panel:
+        """A picture of a nodal function, with sets given by their indicator functions.
+
+        Each array covers all nodes or the interior ones. In 3D the picture is a slice.
+        """
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def size(self) -> int:
+        return len(self.weights)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The bounding box, a row (least, greatest) for each axis."""
+        return np.array([[axis.min(), axis.max()] for axis in self.points.T])
+
+    @cached_property
+    def interior(self) -> Indices:
+        return np.flatnonzero(~self.on_boundary)
+
+    @cached_property
+    def boundary(self) -> Indices:
+        return np.flatnonzero(self.on_boundary)
+
+    @cached_property
+    def interior_weights(self) -> Array:
+        return self.weights[self.interior]
+
+    def norm(self, values: Array) -> float:
+        """The L² norm of values on all nodes, or on the interior ones."""
+        return norm(values, self.weights if len(values) == self.size else self.interior_weights)
+
+    def extend(self, values: Array, boundary_values: Array | float = 0.0) -> Array:
+        """Values on all nodes, from those on the interior ones. A full array passes through."""
+        if len(values) == self.size:
+            return values
+        extended = np.empty(self.size)
+        extended[self.interior], extended[self.boundary] = values, boundary_values
+        return extended
+
+    def prolong(self, coarse: Self, values: Array) -> Array:
+        """Interpolate from `coarser()`: all nodes to all, or interior nodes to interior ones."""
+        fine = self.prolongation(coarse) @ coarse.extend(values)
+        return fine if len(values) == coarse.size else fine[self.interior]

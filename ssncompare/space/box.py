@@ -1,0 +1,236 @@
+"""Finite differences on boxes in one to three dimensions."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property, reduce
+from itertools import permutations
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from ssncompare.arrays import Array, Indices, Sparse
+from ssncompare.errors import InputError
+from ssncompare.space.base import Coefficient, Coefficients, Gradient, Space, evaluate
+from ssncompare.space.panels import Curves, Map, Panel
+
+_PICTURE_NODES = 257
+
+
+class Box(Space):
+    """A uniform grid with n cells a side. Integrals are the trapezoid rule.
+
+    Nodes are numbered with the last axis running fastest, so `values.reshape(shape)[i, j]` is the
+    value at (axes[0][i], axes[1][j]).
+    """
+
+    def __init__(self, n: int, bounds: Sequence[Sequence[float]] = ((0, 1), (0, 1))) -> None:
+        if n < 2:
+            raise InputError(f"a box with n = {n} has no interior node; the least size is 2")
+        self.n = n
+        self.bounds = np.array(bounds, dtype=float)
+        self.spacings = [(upper - lower) / n for lower, upper in self.bounds]
+        self.h = float(max(self.spacings))
+        self.axes = [np.linspace(lower, upper, self._side()) for lower, upper in self.bounds]
+        self.shape = (self._side(),) * len(self.axes)
+        self.points = _tensor_points(self.axes)
+        self.weights = _outer([self._node_weights(axis) for axis in range(self.dimension)])
+        self.on_boundary = _outer([self._inner_nodes()] * self.dimension) == 0
+
+    @property
+    def interior_shape(self) -> tuple[int, ...]:
+        return (int(self._inner_nodes().sum()),) * self.dimension
+
+    def stiffness(self, coefficients: Coefficients | None = None) -> Sparse:
+        coefficients = coefficients or Coefficients()
+        difference, mean = self._edge_stencil(-1, 1), self._edge_stencil(0.5, 0.5)
+        slopes = [difference / spacing for spacing in self.spacings]
+        terms = []
+        for (row, column), entry in coefficients.diffusion_entries(self.dimension).items():
+            # A mixed derivative is taken at the centres of the cells that its two axes span.
+            test = {column: mean, row: slopes[row]}
+            trial = {row: mean, column: slopes[column]}
+            terms.append(self._form(entry, test, trial))
+        for axis, entry in enumerate(coefficients.drift):
+            terms.append(self._form(entry, {axis: slopes[axis]}, {axis: mean}))
+        for axis, entry in enumerate(coefficients.convection):
+            terms.append(self._form(entry, {axis: self._convected()}, {axis: slopes[axis]}))
+        if coefficients.reaction != 0:
+            terms.append(self._form(coefficients.reaction, {}, {}))
+        return sum(terms, start=sparse.csr_array((self.size, self.size)))
+
+    def gradient(self) -> Gradient:
+        # Kuhn's simplices: each walks from a cell's first corner along the axes in some order.
+        corners = self._first_corners()
+        blocks: list[list[Sparse]] = [[] for _ in self.axes]
+        centres = []
+        identity = sparse.eye_array(self.size, format="csr")
+        for order in permutations(range(self.dimension)):
+            nodes, total = corners, self.points[corners]
+            for axis in order:
+                following = nodes + self._side() ** (self.dimension - 1 - axis)
+                blocks[axis].append((identity[following] - identity[nodes]) / self.spacings[axis])
+                nodes, total = following, total + self.points[following]
+            centres.append(total / (self.dimension + 1))
+        volume = math.prod(self.spacings) / len(centres)
+        return Gradient(
+            [sparse.vstack(block, format="csr") for block in blocks],
+            np.full(len(corners) * len(centres), volume),
+            np.concatenate(centres),
+        )
+
+    def boundary_weights(self) -> Array:
+        along = [self._node_weights(axis) for axis in range(self.dimension)]
+        ends = 1 - self._inner_nodes()
+        faces = [_outer([*along[:k], ends, *along[k + 1 :]]) for k in range(self.dimension)]
+        return np.sum(faces, axis=0)[self.boundary]
+
+    def coarser(self) -> Self | None:
+        return type(self)((self.n + 1) // 2, self.bounds.tolist()) if self.n > 2 else None
+
+    def prolongation(self, coarse: Self) -> Sparse:
+        return _kron([self._interpolation(coarse)] * self.dimension)
+
+    def prolong(self, coarse: Self, values: Array) -> Array:
+        # Axis by axis is several times faster than forming the whole matrix.
+        matrix, table = self._interpolation(coarse), coarse.extend(values)
+        for _ in self.axes:
+            table = (matrix @ table.reshape(matrix.shape[1], -1)).T
+        return table.ravel() if len(values) == coarse.size else table.ravel()[self.interior]
+
+    def cells(self) -> tuple[str, Indices]:
+        x, y, z = (self._side() ** max(self.dimension - 1 - axis, 0) for axis in range(3))
+        offsets = [0, x, x + y, y, z, x + z, x + y + z, y + z][: 2**self.dimension]
+        name = ("line", "quad", "hexahedron")[self.dimension - 1]
+        return name, self._first_corners()[:, None] + offsets
+
+    def picture(
+        self, title: str, values: Array, outlines: Mapping[str, Array] | None = None
+    ) -> Panel:
+        values = self.extend(values)
+        sets = {label: self.extend(inside) for label, inside in (outlines or {}).items()}
+        if self.dimension == 1:
+            x = self.axes[0]
+            bands = {label: (x, inside) for label, inside in sets.items()}
+            return Curves(title, "x", {title: (x, values)}, bands=bands)
+        shown = np.linspace(0, self._side() - 1, min(self._side(), _PICTURE_NODES)).astype(int)
+        nodes = np.arange(self.size).reshape(self.shape)[np.ix_(shown, shown)]
+        if self.dimension == 3:
+            layer = np.abs(values[nodes]).sum(axis=(0, 1)).argmax()
+            nodes, title = nodes[..., layer], f"{title} at z = {self.axes[2][layer]:.3g}"
+        sets = {label: inside[nodes] for label, inside in sets.items()}
+        return Map(title, self.axes[0][shown], self.axes[1][shown], values[nodes], outlines=sets)
+
+    def _form(
+        self, coefficient: Coefficient, test: dict[int, Sparse], trial: dict[int, Sparse]
+    ) -> Sparse:
+        """∫ coefficient · (test v) · (trial u), by quadrature at the midpoints of those axes."""
+        axes, identity = range(self.dimension), sparse.eye_array(self._side(), format="csr")
+        weights = [self._edge_weights(k) if k in test else self._node_weights(k) for k in axes]
+        left, right = ([side.get(k, identity) for k in axes] for side in (test, trial))
+        if not callable(coefficient):
+            factors = [(left[k].T * weights[k]) @ right[k] for k in axes]
+            return _kron([coefficient * factors[0], *factors[1:]])
+        points = _tensor_points([self._midpoints(k) if k in test else self.axes[k] for k in axes])
+        scaling = sparse.diags_array(_outer(weights) * evaluate(coefficient, points))
+        return (_kron(left).T @ scaling @ _kron(right)).tocsr()
+
+    def _interpolation(self, coarse: Self) -> Sparse:
+        position = np.linspace(0, coarse._side() - 1, self._side())
+        left = np.minimum(position.astype(int), coarse._side() - 2)
+        data = np.column_stack([left + 1 - position, position - left]).ravel()
+        columns = np.column_stack([left, left + 1]).ravel()
+        matrix = sparse.csr_array((data, columns, np.arange(0, data.size + 1, 2)))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _first_corners(self) -> Indices:
+        return np.arange(self.size).reshape(self.shape)[(slice(-1),) * self.dimension].ravel()
+
+    def _side(self) -> int:
+        return self.n + 1
+
+    def _inner_nodes(self) -> Array:
+        return np.r_[0.0, np.ones(self.n - 1), 0.0]
+
+    def _node_weights(self, axis: int) -> Array:
+        return self.spacings[axis] * (1 + self._inner_nodes()) / 2
+
+    def _edge_weights(self, axis: int) -> Array:
+        return np.full(self.n, self.spacings[axis])
+
+    def _midpoints(self, axis: int) -> Array:
+        return (self.axes[axis][1:] + self.axes[axis][:-1]) / 2
+
+    def _edge_stencil(self, before: float, after: float) -> Sparse:
+        """Combines the two nodes at the ends of each edge along one axis."""
+        shape = (self.n, self.n + 1)
+        return sparse.diags_array([before, after], offsets=[0, 1], shape=shape, dtype=float).tocsr()
+
+    def _convected(self) -> Sparse:
+        """Shares an edge's convection among its ends: equally, for central differences."""
+        return self._edge_stencil(0.5, 0.5)
+
+
+class NodeGrid(Box):
+    """The first-order grid that reproduces the numbers of Clason, Ito and Kunisch.
+
+    It has n nodes a side, all of them unknowns, with zero beyond them. Difference quotients divide
+    by side / n rather than by the nodes' spacing, and convection takes backward differences.
+    `weight` gives each node's quadrature weight as a function of n; the default is the cell volume.
+    """
+
+    def __init__(
+        self, n: int, bounds: Sequence[Sequence[float]], weight: Coefficient | None = None
+    ) -> None:
+        self._weight = weight
+        super().__init__(n, bounds)
+
+    def coarser(self) -> Self | None:
+        bounds = self.bounds.tolist()
+        return type(self)((self.n + 1) // 2, bounds, self._weight) if self.n > 2 else None
+
+    @cached_property
+    def _weight_per_axis(self) -> float:
+        if self._weight is None:
+            weight = math.prod(self.spacings)
+        else:
+            weight = evaluate(self._weight, np.array([[self.n]]))[0]
+        return weight ** (1 / self.dimension)
+
+    def _side(self) -> int:
+        return self.n
+
+    def _inner_nodes(self) -> Array:
+        return np.ones(self.n)
+
+    def _node_weights(self, axis: int) -> Array:
+        return np.full(self.n, self._weight_per_axis)
+
+    def _edge_weights(self, axis: int) -> Array:
+        return np.full(self.n + 1, self._weight_per_axis)
+
+    def _midpoints(self, axis: int) -> Array:
+        return np.r_[self.axes[axis][0], super()._midpoints(axis), self.axes[axis][-1]]
+
+    def _edge_stencil(self, before: float, after: float) -> Sparse:
+        shape = (self.n + 1, self.n)
+        return sparse.diags_array(
+            [before, after], offsets=[-1, 0], shape=shape, dtype=float
+        ).tocsr()
+
+    def _convected(self) -> Sparse:
+        return self._edge_stencil(0, 1)
+
+
+def _outer(factors: Sequence[Array]) -> Array:
+    return reduce(np.multiply.outer, factors).ravel()
+
+
+def _kron(factors: Sequence[Sparse]) -> Sparse:
+    return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors))
+
+
+def _tensor_points(axes: Sequence[Array]) -> Array:
+    # Stored by coordinate, since formulas read whole columns.
+    return np.array(np.meshgrid(*axes, indexing="ij", copy=False)).reshape(len(axes), -1).T

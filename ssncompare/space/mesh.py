@@ -1,0 +1,146 @@
+"""P1 elements with a lumped mass matrix, on triangles or tetrahedra."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import combinations
+from typing import Any, Self
+
+import numpy as np
+import skfem
+from scipy import sparse
+
+from ssncompare.arrays import Array, Indices, Sparse
+from ssncompare.errors import InputError
+from ssncompare.space.base import Coefficients, Gradient, Space, evaluate
+from ssncompare.space.panels import Map, Panel
+from ssncompare.space.sample import resample
+
+_PICTURE_NODES = 60_000
+
+
+class Mesh(Space):
+    """A simplicial mesh. Subclasses know how it arises from a coarser one."""
+
+    def __init__(self, n: int, mesh: Any) -> None:
+        self.n = n
+        self._mesh = mesh
+        self.points = mesh.p.T
+        self.simplices: Indices = mesh.t.T
+        dimension = self.dimension
+        centroid = np.full((dimension, 1), 1 / (dimension + 1))
+        rule = centroid, np.array([1 / math.factorial(dimension)])
+        self._basis = skfem.Basis(mesh, mesh.elem(), quadrature=rule, disable_doflocs=True)
+        self._volumes = self._basis.dx[:, 0]
+        self.weights = self._lumped(self.simplices, self._volumes)
+        self.on_boundary = np.zeros(self.size, dtype=bool)
+        self.on_boundary[self._boundary_facets] = True
+        self.h = max(
+            float(np.linalg.norm(mesh.p[:, first] - mesh.p[:, second], axis=0).max())
+            for first, second in combinations(mesh.t, 2)
+        )
+
+    def stiffness(self, coefficients: Coefficients | None = None) -> Sparse:
+        coefficients = coefficients or Coefficients()
+        centres = self._centres()
+        diffusion = {
+            position: evaluate(entry, centres)[:, None]
+            for position, entry in coefficients.diffusion_entries(self.dimension).items()
+        }
+        drift, convection = (
+            [evaluate(entry, centres)[:, None] for entry in entries]
+            for entries in (coefficients.drift, coefficients.convection)
+        )
+
+        def form(u: Any, v: Any, _: Any) -> Any:
+            return (
+                sum(a * u.grad[k] * v.grad[j] for (j, k), a in diffusion.items())
+                + sum(d * u * v.grad[k] for k, d in enumerate(drift))
+                + sum(b * u.grad[k] * v for k, b in enumerate(convection))
+            )
+
+        reaction = sparse.diags_array(self.weights * evaluate(coefficients.reaction, self.points))
+        return sparse.csr_array(skfem.BilinearForm(form).assemble(self._basis)) + reaction
+
+    def gradient(self) -> Gradient:
+        slopes = np.stack([shape[0].grad[..., 0] for shape in self._basis.basis], axis=-1)
+        pointers = np.arange(0, self.simplices.size + 1, self.dimension + 1)
+        components = [
+            sparse.csr_array((slope.ravel(), self.simplices.flatten(), pointers))
+            for slope in slopes
+        ]
+        return Gradient(components, self._volumes, self._centres())
+
+    def boundary_weights(self) -> Array:
+        facets = self._boundary_facets
+        sides = self.points[facets[:, 1:]] - self.points[facets[:, :1]]
+        gram = sides @ sides.transpose(0, 2, 1)
+        areas = np.sqrt(np.linalg.det(gram)) / math.factorial(self.dimension - 1)
+        return self._lumped(facets, areas)[self.boundary]
+
+    def cells(self) -> tuple[str, Indices]:
+        return ("triangle" if self.dimension == 2 else "tetra"), self.simplices
+
+    def picture(
+        self, title: str, values: Array, outlines: Mapping[str, Array] | None = None
+    ) -> Panel:
+        shown = self
+        while shown.size > _PICTURE_NODES and (coarse := shown.coarser()):
+            shown = coarse
+        points, triangles = shown.points, shown.simplices
+        if self.dimension == 3:
+            points, triangles = shown._middle_layer()
+            title = f"{title} near z = {self.bounds[2].mean():.3g}"
+        layers = np.column_stack([self.extend(a) for a in (values, *(outlines or {}).values())])
+        first, *others = resample(self.points, layers, points).T
+        sets = dict(zip(outlines or {}, others, strict=True))
+        return Map(title, points[:, 0], points[:, 1], first, triangles, sets)
+
+    def _middle_layer(self) -> tuple[Array, Indices]:
+        """The facets between the tetrahedra below the middle height and those above it."""
+        below = self._centres()[:, 2] <= self.bounds[2].mean()
+        first, second = self._mesh.f2t
+        facets = self._mesh.facets.T[(second >= 0) & (below[first] != below[second])]
+        nodes, triangles = np.unique(facets, return_inverse=True)
+        return self.points[nodes], triangles.reshape(-1, 3)
+
+    @cached_property
+    def _boundary_facets(self) -> Indices:
+        """The facets that belong to one simplex only. Far quicker than skfem's full topology."""
+        corners = np.sort(self.simplices, axis=1).astype(np.int64)
+        facets = np.concatenate([np.delete(corners, k, axis=1) for k in range(self.dimension + 1)])
+        keys = facets[:, 0] * self.size + facets[:, 1]
+        if self.dimension == 3:
+            keys = np.unique(keys, return_inverse=True)[1] * self.size + facets[:, 2]
+        _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+        return facets[first[counts == 1]]
+
+    def _centres(self) -> Array:
+        return self._mesh.p[:, self._mesh.t].mean(axis=1).T
+
+    def _lumped(self, cells: Indices, volumes: Array) -> Array:
+        shares = np.repeat(volumes / cells.shape[1], cells.shape[1])
+        return np.bincount(cells.ravel(), shares, minlength=len(self.points))
+
+
+class RefinedMesh(Mesh):
+    """A given mesh, refined uniformly by the factor n."""
+
+    def __init__(self, n: int, points: Array, simplices: Indices) -> None:
+        if n < 1 or n & (n - 1):
+            raise InputError(
+                f"for a mesh file, n is the factor of refinement and must be 1, 2, 4, …, not {n}"
+            )
+        self._original = points, simplices
+        kind = skfem.MeshTri if points.shape[1] == 2 else skfem.MeshTet
+        mesh = kind(np.ascontiguousarray(points.T), np.ascontiguousarray(simplices.T))
+        super().__init__(n, mesh.refined(n.bit_length() - 1))
+
+    def coarser(self) -> Self | None:
+        return type(self)(self.n // 2, *self._original) if self.n > 1 else None
+
+    def prolongation(self, coarse: Self) -> Sparse:
+        # Refinement keeps the old nodes first, and then adds each edge's midpoint in order.
+        edges = coarse._mesh.facets if self.dimension == 2 else coarse._mesh.edges
+        identity = sparse.eye_array(coarse.size, format="csr")
+        return sparse.vstack([identity, (identity[edges[0]] + identity[edges[1]]) / 2]).tocsr()

@@ -1,0 +1,107 @@
+"""An elliptic operator on the functions that vanish on the boundary."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ssncompare.arrays import Array, Sparse
+from ssncompare.linalg.choice import LinearSolver, elliptic_solver
+from ssncompare.linalg.sine import SineSolver
+from ssncompare.space.base import Coefficients, Space
+from ssncompare.space.box import Box
+
+
+class EllipticOperator:
+    """A = W⁻¹K on the interior nodes, with weights W and stiffness matrix K.
+
+    Its adjoint in the weighted inner product is A* = W⁻¹Kᵀ. Matrices and factors are made on
+    first use and kept, so whoever needs one first pays for it.
+    """
+
+    def __init__(self, space: Space, coefficients: Coefficients | None = None) -> None:
+        self.space = space
+        self.coefficients = coefficients or Coefficients()
+        self.weights = space.interior_weights
+
+    @cached_property
+    def full_stiffness(self) -> Sparse:
+        """K over all nodes, with natural boundary conditions."""
+        return self.space.stiffness(self.coefficients)
+
+    @cached_property
+    def stiffness(self) -> Sparse:
+        """K on the interior nodes."""
+        return self.full_stiffness[self.space.interior][:, self.space.interior]
+
+    @cached_property
+    def coupling(self) -> Sparse:
+        """The block of K that takes boundary values to interior equations."""
+        return self.full_stiffness[:, self.space.boundary][self.space.interior]
+
+    @cached_property
+    def symmetric(self) -> bool:
+        if self.sine is not None:
+            return True
+        matrix = self.full_stiffness
+        return bool(abs(matrix - matrix.T).max() <= 1e-13 * abs(matrix).max())
+
+    @cached_property
+    def sine(self) -> SineSolver | None:
+        """The solver for K by sine transforms, where they diagonalise it."""
+        space, coefficients = self.space, self.coefficients
+        # In 1D a tridiagonal factor is faster, and leaves a smaller residual.
+        if not isinstance(space, Box) or space.dimension == 1:
+            return None
+        entries, reaction = coefficients.diffusion_entries(space.dimension), coefficients.reaction
+        diagonal = [a for (j, k), a in entries.items() if j == k and not callable(a)]
+        first_order = any(b != 0 for b in (*coefficients.drift, *coefficients.convection))
+        if first_order or len(diagonal) != len(entries) or callable(reaction) or reaction < 0:
+            return None
+        weight = self.weights[0]
+        couplings = [weight * a / h**2 for a, h in zip(diagonal, space.spacings, strict=True)]
+        return SineSolver(space.interior_shape, couplings, weight * reaction)
+
+    @cached_property
+    def solver(self) -> LinearSolver:
+        """The fastest solver for K: sine transforms, a factorisation or multigrid."""
+        return self.sine or elliptic_solver(
+            self.stiffness, self.space.dimension, symmetric=self.symmetric
+        )
+
+    def apply(self, values: Array) -> Array:
+        return self.stiffness @ values / self.weights
+
+    def apply_adjoint(self, values: Array) -> Array:
+        return self.stiffness.T @ values / self.weights
+
+    def solve(self, source: Array) -> Array:
+        """A⁻¹ source."""
+        return self.solver.solve(self.weights * source)
+
+    def solve_adjoint(self, source: Array) -> Array:
+        """A⁻* source."""
+        return self.solver.solve_transposed(self.weights * source)
+
+    def defect(self, values: Array, source: Array, *, adjoint: bool = False) -> Array:
+        """source − A values, less what rounding `values` to double precision accounts for.
+
+        That share grows like 1/h², and would make a tolerance mean less on each finer grid.
+        """
+        matrix = self.stiffness.T if adjoint else self.stiffness
+        defect = source - matrix @ values / self.weights
+        rounding = 4 * np.finfo(float).eps * (abs(matrix) @ np.abs(values)) / self.weights
+        return defect - np.clip(defect, -rounding, rounding)
+
+    @cached_property
+    def normal_stiffness(self) -> Sparse:
+        """K W⁻¹ Kᵀ, the symmetric matrix of the fourth-order operator W A A*."""
+        return (self.stiffness @ sparse.diags_array(1 / self.weights) @ self.stiffness.T).tocsr()
+
+    @cached_property
+    def inverse_norm(self) -> float:
+        """‖A⁻¹‖, exact under the sine transform and otherwise estimated from below."""
+        if self.sine is not None:
+            return float(self.weights[0] / self.sine.eigenvalues[0])
+        smooth = self.solve(np.ones(len(self.weights)))
+        return self.space.norm(self.solve_adjoint(smooth)) / self.space.norm(smooth)

@@ -1,0 +1,81 @@
+"""Functions known at points: their weighted norm, and their values at other points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
+from scipy.spatial import KDTree, QhullError
+
+from ssncompare.arrays import Array, Indices
+
+NEGLIGIBLE = 1e-3
+"""A quantity below this fraction of its natural size is measured against that size instead."""
+
+
+def norm(values: Array, weights: Array | float) -> float:
+    """The weighted L² norm. `values` has a row for each weight and may have several columns."""
+    squares = np.square(values)
+    return float(np.sqrt(np.sum(weights * (squares.sum(axis=1) if squares.ndim > 1 else squares))))
+
+
+def relative(distance: float, size: float, natural_size: float = 0.0) -> float:
+    """`distance` over `size`, or over the natural size where `size` is negligible beside it."""
+    reference = natural_size if size < NEGLIGIBLE * natural_size else size
+    return distance / reference if reference != 0 else distance
+
+
+@dataclass
+class Sample:
+    """The field in which two answers to a problem are compared."""
+
+    values: Array
+    """One row a point."""
+    weights: Array
+    """Quadrature weights, one a point."""
+    points: Array | None = None
+    """Coordinates, one row a point. Without them, errors cannot be estimated across grids."""
+    natural_size: float = 0.0
+    """The norm that the data lead one to expect; it matters only where the field is nearly 0."""
+
+    def difference(self, reference: "Sample") -> float:
+        """The relative L² distance to an answer on the same grid."""
+        distance = norm(self.values - reference.values, self.weights)
+        return relative(distance, norm(reference.values, self.weights), reference.natural_size)
+
+    def distance_to_finer(self, finer: "Sample") -> float:
+        """The L² distance to an answer on a finer grid, taken at this grid's points."""
+        if self.points is not None and finer.points is not None:
+            return norm(
+                self.values - resample(finer.points, finer.values, self.points), self.weights
+            )
+        if len(self.values) == 1:
+            return norm(self.values - finer.values, self.weights)
+        return np.nan
+
+
+def resample(points: Array, values: Array, targets: Array) -> Array:
+    """Interpolate linearly between any points; beyond them, take the nearest value."""
+    points, targets = points.reshape(len(points), -1), targets.reshape(len(targets), -1)
+    if grid := tensor_structure(points):
+        axes, order = grid
+        table = values[order].reshape(*map(len, axes), *values.shape[1:])
+        inside = np.clip(targets, points.min(axis=0), points.max(axis=0))
+        return RegularGridInterpolator(axes, table)(inside)
+    distances, nearest = KDTree(points).query(targets)
+    result = values[nearest].astype(float)
+    between = distances > 1e-12 * np.ptp(points)
+    if between.any() and points.shape[1] > 1:
+        try:
+            linear = LinearNDInterpolator(points, values, rescale=True)(targets[between])
+        except QhullError:  # The points lie on a line or in a plane.
+            return result
+        result[between] = np.where(np.isnan(linear), result[between], linear)
+    return result
+
+
+def tensor_structure(points: Array) -> tuple[list[Array], Indices] | None:
+    """If the points fill a tensor grid: its axes, and the order that sorts them by axis."""
+    axes = [np.unique(coordinate) for coordinate in points.T]
+    if np.prod([float(len(axis)) for axis in axes]) != len(points):
+        return None
+    return axes, np.lexsort(points.T[::-1])

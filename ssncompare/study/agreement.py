@@ -1,0 +1,33 @@
+"""When two answers agree."""
+
+from typing import NamedTuple
+
+from ssncompare.space.sample import Sample, relative
+
+FIELD_LIMIT = 1e-5
+OBJECTIVE_LIMIT = 1e-6
+
+
+class Answer(NamedTuple):
+    sample: Sample
+    objective: float
+    objective_size: float
+
+
+class Distance(NamedTuple):
+    """Relative distances in the compared field and in the objective."""
+
+    field: float
+    objective: float
+
+    @property
+    def agrees(self) -> bool:
+        return self.field <= FIELD_LIMIT and self.objective <= OBJECTIVE_LIMIT
+
+
+def distance(answer: Answer, reference: Answer) -> Distance:
+    gap = abs(answer.objective - reference.objective)
+    return Distance(
+        answer.sample.difference(reference.sample),
+        relative(gap, abs(reference.objective), reference.objective_size),
+    )

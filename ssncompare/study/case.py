@@ -1,0 +1,69 @@
+"""A model that is ready to run: how to build its problem, and who solves it on which sizes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from ssncompare.errors import located
+from ssncompare.problems.base import Problem
+from ssncompare.problems.registry import NLP_SOLVERS, solver_function, solver_module
+
+Side = Literal["newton", "ipopt"]
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A Newton solver `function(problem) -> Result`, or a builder `function(problem) -> NLP`."""
+
+    name: str
+    side: Side
+    function: Callable[..., Any] | None = None
+    """None stands for the built-in problem's solver of this name, which is imported on demand."""
+
+    @classmethod
+    def builtin(cls, name: str) -> "Solver":
+        return cls(name, "ipopt" if name in NLP_SOLVERS else "newton")
+
+    @property
+    def regularised(self) -> bool:
+        """Whether it stops at a regularised solution by design."""
+        return self.function is None and self.name == "ssn-paper"
+
+
+@dataclass(frozen=True)
+class Case:
+    """Self-contained, data files included, so that it can be sent to another machine."""
+
+    name: str
+    origin: str
+    """The file or catalogue name, for messages."""
+    title: str
+    problem: str
+    make_problem: Callable[[int], Problem]
+    sizes: dict[str, list[int]]
+    """By solver."""
+    solvers: list[Solver]
+    description: dict[str, Any]
+    """The resolved model, for the manifest."""
+    statement: tuple[str, ...] = ()
+    estimate_unknowns: Callable[[int], int] | None = None
+    newton_options: Any = None
+    ipopt_options: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    """The values of the swept parameters."""
+
+    def build(self, n: int) -> Problem:
+        with located(self.origin):
+            return self.make_problem(n)
+
+    def module_of(self, solver: Solver) -> str | None:
+        """The module to import for a built-in solver."""
+        return None if solver.function else solver_module(self.problem, solver.name)
+
+    def function_of(self, solver: Solver) -> Callable[[Problem], Any]:
+        if solver.function:
+            return solver.function
+        function = solver_function(self.problem, solver.name)
+        if solver.side == "ipopt":
+            return function
+        return lambda problem: function(problem, self.newton_options)

@@ -1,0 +1,104 @@
+"""From a TOML model to a case."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import pydantic
+
+from ssncompare.errors import InputError, located, suggestion
+from ssncompare.model.document import (
+    DEFAULT_SOLVERS,
+    catalogue,
+    locate,
+    read_document,
+    with_settings,
+)
+from ssncompare.model.fields import Count
+from ssncompare.model.schema import ModelTables, Table, default, validate
+from ssncompare.problems.builtin import BuiltinProblem
+from ssncompare.problems.registry import problem_class
+from ssncompare.study.case import Case, Solver
+
+Sizes = Annotated[list[Count], pydantic.Field(min_length=1)]
+
+
+class _Options(Table):
+    ssn: dict[str, Any] = default({})
+    ipopt: dict[str, Any] = default({})
+
+
+class _Header(Table):
+    """A model file's top level. The problem, once known, checks the four tables that define it."""
+
+    problem: str
+    title: str = ""
+    sizes: Sizes
+    solvers: Annotated[list[str], pydantic.Field(min_length=1)] = default(list(DEFAULT_SOLVERS))
+    max_size: dict[str, Count] = default({})
+    options: _Options = default({})
+    domain: Any = None
+    operator: Any = None
+    data: Any = None
+    exact: Any = None
+
+
+def load_model_file(
+    model: str | Path,
+    settings: Mapping[str, Any] | None = None,
+    sizes: Sequence[int] | None = None,
+    solvers: Sequence[str | Solver] | None = None,
+) -> Case:
+    """The case for a catalogue name or a TOML file. `sizes` are not capped by `max_size`."""
+    path = locate(model)
+    origin = str(model) if str(model) in catalogue() else str(path)
+    document = read_document(path)
+    with located(origin):
+        document = with_settings(document, settings or {})
+        header = validate(_Header, document | ({} if sizes is None else {"sizes": list(sizes)}))
+        kind = problem_class(header.problem)
+        tables = _tables(kind, header, path.parent)
+        for key, names in (("solvers", header.solvers), ("max_size", header.max_size)):
+            with located(key):
+                _resolve_solvers(kind, header.problem, list(names))
+        chosen = _resolve_solvers(kind, header.problem, solvers or header.solvers)
+        caps = header.max_size if sizes is None else {}
+        ordered = sorted(set(header.sizes))
+        return Case(
+            name=path.stem,
+            origin=origin,
+            title=header.title,
+            problem=header.problem,
+            make_problem=partial(kind, tables),
+            sizes={s.name: [n for n in ordered if n <= caps.get(s.name, n)] for s in chosen},
+            solvers=chosen,
+            description=document,
+            statement=kind.statement,
+            estimate_unknowns=partial(kind.estimate_unknowns, tables),
+            newton_options=validate(kind.Options, header.options.ssn, key="options.ssn"),
+            ipopt_options=header.options.ipopt,
+        )
+
+
+def _tables(kind: type[BuiltinProblem[Any]], header: _Header, folder: Path) -> ModelTables[Any]:
+    given = {key: value for key, value in header if key in ModelTables.model_fields}
+    given = {key: value for key, value in given.items() if value is not None}
+    if stray := [key for key in given if key not in (*kind.tables, "data", "exact")]:
+        raise InputError(f"{stray[0]}: the problem {header.problem} has no such table")
+    schema: Any = ModelTables.__class_getitem__(kind.Data)
+    tables = validate(schema, given, folder)
+    if stray := sorted(tables.exact.model_fields_set.difference(kind.exact_keys)):
+        raise InputError(
+            f"exact.{stray[0]}: for {header.problem}, choose from {', '.join(kind.exact_keys)}"
+        )
+    return tables
+
+
+def _resolve_solvers(
+    kind: type[BuiltinProblem[Any]], problem: str, solvers: Sequence[str | Solver]
+) -> list[Solver]:
+    for name in solvers:
+        if isinstance(name, str) and name not in kind.solvers:
+            raise InputError(f"{problem} has no solver '{name}'; {suggestion(name, kind.solvers)}")
+    return [Solver.builtin(s) if isinstance(s, str) else s for s in dict.fromkeys(solvers)]

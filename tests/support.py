@@ -1,0 +1,32 @@
+"""Solving in the test's own process, which is quicker than going through the harness."""
+
+from ssncompare.study.agreement import Answer, distance
+from ssncompare.study.judge import solve_and_judge
+from ssncompare.study.model_file import load_model_file
+
+
+def attempt(model, n, solver="ssn", settings=None, engine=None):
+    """The judged run, whatever its status. `settings` are those of --set; None removes a key."""
+    case = load_model_file(model, settings, [n], [solver])
+    return solve_and_judge(case, case.solvers[0], n, engine)
+
+
+def solved(model, n, solver="ssn", settings=None, engine=None):
+    run = attempt(model, n, solver, settings, engine)
+    assert run.status == "converged", f"{solver} at n = {n}: {run.status}: {run.message}"
+    return run
+
+
+def distance_between(run, reference):
+    return distance(
+        *(Answer(r.sample, r.objective, r.problem.objective_size()) for r in (run, reference))
+    )
+
+
+def assert_agree(model, n, solvers=("ssn", "casadi"), settings=None):
+    """Every solver converges and agrees with the last one. Returns the runs."""
+    runs = [solved(model, n, solver, settings) for solver in solvers]
+    for solver, run in zip(solvers[:-1], runs, strict=False):
+        gap = distance_between(run, runs[-1])
+        assert gap.agrees, f"{solver} and {solvers[-1]} at n = {n}: {gap}"
+    return runs
