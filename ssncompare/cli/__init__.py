@@ -1,1 +1,33 @@
 """The command line: parse, call the library, print."""
+
+import io
+import os
+import sys
+
+from ssncompare.errors import InputError, SolveError
+
+
+def main() -> None:
+    """Exit with 0 if all is well, 1 if a run or a check failed, and 2 for bad input."""
+    from ssncompare.cli.commands import app
+
+    # The solvers' vectors are too short for threaded BLAS to gain; this must precede NumPy.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        app(prog_name="ssncompare")
+    except InputError as error:
+        _fail(str(error), 2)
+    except SolveError as error:
+        _fail(str(error), 1)
+    except MemoryError:
+        _fail("out of memory; try a smaller size", 1)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        _fail(f"{place}{error.strerror or error}. Finished rows are kept; run again to resume", 1)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(status)

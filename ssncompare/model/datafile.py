@@ -5,28 +5,41 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
+import pydantic
 from scipy.interpolate import RegularGridInterpolator
 
 from ssncompare.arrays import Array
+from ssncompare.errors import InputError, located, suggestion
+from ssncompare.model.readers import FileOptions, read_numbers
+from ssncompare.model.scattered import interpolate_scattered, without_repeats
 
 
 @dataclass
 class DataFile:
-    """The contents of `{ file = "…" }`."""
+    """The contents of `{ file = "…" }`: a plain grid of values, an image, or scattered points."""
 
     name: str
     values: Array
-    is_image: bool = False
+    columns: list[str]
+    is_image: bool
+    layout: str | None
+    rows: str
 
     @classmethod
     def read(cls, reference: dict[str, Any], folder: Path) -> "DataFile":
-        path = folder / reference["file"]
-        if path.suffix == ".npy":
-            return cls(path.name, np.load(path, allow_pickle=False))
-        if path.suffix == ".csv":
-            return cls(path.name, np.loadtxt(path, delimiter=","))
-        return cls(path.name, np.asarray(Image.open(path).convert("L")) / 255, True)
+        if stray := [key for key in reference if key not in FileOptions.model_fields]:
+            known = FileOptions.model_fields
+            raise InputError(f"unknown key '{stray[0]}'; {suggestion(stray[0], known)}")
+        try:
+            options = FileOptions(**reference)
+        except pydantic.ValidationError as failure:
+            error = failure.errors()[0]
+            raise InputError(f"{error['loc'][0]}: {error['msg'].lower()}") from None
+        path = folder / options.file.replace("\\", "/")
+        numbers = read_numbers(path, options)
+        rows = options.rows or ("-y" if numbers.is_image else "y")
+        layout = "grid" if numbers.is_image else options.layout
+        return cls(path.name, numbers.values, numbers.names, numbers.is_image, layout, rows)
 
     def matrix(self) -> Array:
         """The numbers as the file lays them out: a vector or a matrix."""
@@ -34,11 +47,65 @@ class DataFile:
 
     def grid(self, dimension: int) -> Array | None:
         """A plain grid or an image, indexed by x, y, z; None for scattered points."""
-        return (self.values[::-1] if self.is_image else self.values).T
+        if self._is_scattered(dimension):
+            return None
+        values = np.squeeze(self.values)
+        if values.ndim != dimension:
+            raise InputError(
+                f"{self.name}: its values have the shape {self.values.shape}, which is neither a "
+                f"grid in {dimension}D nor rows of {', '.join('xyz'[:dimension])}, value"
+            )
+        if self.rows == "x" or dimension == 1:
+            return values
+        return np.flip(values.T, axis=1) if self.rows == "-y" else values.T
 
     def interpolate(self, points: Array, bounds: Array) -> Array:
         """Linear interpolation. A plain grid spans the bounding box from corner to corner."""
-        grid = self.grid(len(bounds))
-        assert grid is not None
-        axes = [np.linspace(a, b, size) for (a, b), size in zip(bounds, grid.shape, strict=True)]
-        return RegularGridInterpolator(axes, grid)(np.clip(points, *bounds.T))
+        if not len(bounds):
+            raise InputError("a function of time alone must be a formula, not a file")
+        if (grid := self.grid(len(bounds))) is not None:
+            axes = [
+                np.linspace(a, b, size) for (a, b), size in zip(bounds, grid.shape, strict=True)
+            ]
+            return RegularGridInterpolator(axes, grid)(np.clip(points, *bounds.T))
+        with located(self.name):
+            known, values = without_repeats(*self._scattered(len(bounds)))
+            try:
+                return interpolate_scattered(known, values, points, bounds)
+            except InputError as error:
+                if "x" in self.columns or self.layout:
+                    raise
+                raise InputError(
+                    f"it has no header, and read as rows of coordinates and a value, {error}; "
+                    'if it is a grid of values, add layout = "grid" beside the file\'s name'
+                ) from None
+
+    def _is_scattered(self, dimension: int) -> bool:
+        if self.layout:
+            return self.layout == "points"
+        shape = self.values.shape
+        narrow = (
+            len(shape) == 2 and shape[1] == dimension + 1 and shape[0] > (1, 3, 3)[dimension - 1]
+        )
+        return "x" in self.columns or narrow
+
+    def _scattered(self, dimension: int) -> tuple[Array, Array]:
+        axes = list("xyz"[:dimension])
+        if "x" not in self.columns:
+            if self.values.shape[1:] != (dimension + 1,):
+                raise InputError(f"expected the {dimension + 1} columns {', '.join(axes)}, value")
+            if set(self.columns) & {"y", "z"}:
+                raise InputError(f"its columns are {', '.join(self.columns)}; one must be x")
+            return self.values[:, :-1], self.values[:, -1]
+        if missing := [axis for axis in axes if axis not in self.columns]:
+            raise InputError(f"it has no column '{missing[0]}', and the domain is {dimension}D")
+        table = dict(zip(self.columns, self.values.T, strict=True))
+        others = [name for name in self.columns if name not in axes]
+        if len(others) > 1:  # A coordinate that never changes only says where the plane lies.
+            others = [name for name in others if name not in ("y", "z") or np.ptp(table[name])]
+        if len(others) != 1:
+            raise InputError(
+                f"expected one column of values beside {', '.join(axes)}, but found "
+                f'{", ".join(others) or "none"}; name it value, or add column = "…"'
+            )
+        return np.column_stack([table[axis] for axis in axes]), table[others[0]]

@@ -13,7 +13,7 @@ from ssncompare.model.text import read_text
 
 MAX_MODEL_BYTES = 1 << 20
 DEFAULT_SOLVERS = ("ssn", "casadi")
-_TOP_LEVEL = {"problem", "title", "sizes", "solvers", "max_size"}
+_TOP_LEVEL = {"problem", "title", "sizes", "solvers", "max_size", "sweep"}
 _TABLES = {"domain", "operator", "data", "exact", "options"}
 
 # Strings and comments come first, so that only bare values are rewritten.

@@ -12,6 +12,7 @@ from ssncompare.errors import InputError, located
 from ssncompare.model.datafile import DataFile
 from ssncompare.model.formula import Formula
 from ssncompare.space.base import Coefficient, Space
+from ssncompare.space.sample import describe_point
 
 
 class Field(ABC):
@@ -83,11 +84,6 @@ class FileField(Field):
 
 def _shape(points: Array, others: dict[str, Any]) -> tuple[int, ...]:
     return np.broadcast_shapes((len(points),), *map(np.shape, others.values()))
-
-
-def describe_point(point: Array) -> str:
-    coordinates = [f"{name} = {value:.6g}" for name, value in zip("xyz", point, strict=False)]
-    return ", ".join(coordinates) or "some time"
 
 
 def sample_bounds(

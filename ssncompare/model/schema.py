@@ -15,13 +15,13 @@ from ssncompare.model.fields import (
     FormulaValue,
     Number,
     Positive,
-    describe_point,
     to_field,
 )
 from ssncompare.model.meshfile import MeshFile
 from ssncompare.space.base import Coefficients, Space, evaluate
 from ssncompare.space.box import Box, NodeGrid
 from ssncompare.space.mesh import RefinedMesh
+from ssncompare.space.sample import describe_point
 from ssncompare.space.shapes import Disc, LShape
 
 

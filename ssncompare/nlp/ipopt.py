@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from ssncompare.errors import InputError
 from ssncompare.nlp.casadi_nlp import CasadiNlp, CasadiSolution
 from ssncompare.nlp.engines import CasadiEngine, CyipoptEngine, choose_engine
 from ssncompare.result import Result, Status
@@ -45,12 +46,37 @@ _STATUSES = {
 }
 
 
+def check_options(options: Mapping[str, Any], engine: str) -> None:
+    """Refuse an option that IPOPT does not take, by trying it on a trivial NLP."""
+    for name, value in options.items():
+        from pyomo.common.tee import capture_output
+
+        # IPOPT answers a bad option by printing its manual.
+        with capture_output(capture_fd=True):
+            try:
+                refused = "invalid option" in solve_nlp(_trivial_nlp, {name: value}, engine).message
+            except (RuntimeError, TypeError, ValueError):
+                refused = True
+        if refused:
+            raise InputError(
+                f"options.ipopt.{name}: IPOPT has no such option, or refuses the value {value!r}"
+            )
+
+
+def _trivial_nlp() -> CasadiNlp:
+    nlp = CasadiNlp()
+    nlp.objective = nlp.variable(lower=1) ** 2
+    return nlp
+
+
 def solve_nlp(
     build: Callable[[], Any], options: Mapping[str, Any], engine: str | None = None
 ) -> Result:
     """Build a `CasadiNlp` or `PyomoNlp` and solve it; `options` override the NLP's own."""
     engine, began = choose_engine(engine), time.perf_counter()
     nlp = build()
+    if not hasattr(nlp, "stacked"):
+        raise TypeError(f"expected a CasadiNlp or a PyomoNlp, not {type(nlp).__name__}")
     expressions, numbers = nlp.stacked()
     driver = CyipoptEngine if engine == "cyipopt" else CasadiEngine
     ipopt = driver(expressions, numbers, DEFAULT_OPTIONS | nlp.options | dict(options))

@@ -10,6 +10,7 @@ from ssncompare.linalg.choice import LinearSolver, elliptic_solver
 from ssncompare.linalg.sine import SineSolver
 from ssncompare.space.base import Coefficients, Space
 from ssncompare.space.box import Box
+from ssncompare.space.pointwise import shrink
 
 
 class EllipticOperator:
@@ -88,10 +89,15 @@ class EllipticOperator:
 
         That share grows like 1/h², and would make a tolerance mean less on each finer grid.
         """
-        matrix = self.stiffness.T if adjoint else self.stiffness
-        defect = source - matrix @ values / self.weights
-        rounding = 4 * np.finfo(float).eps * (abs(matrix) @ np.abs(values)) / self.weights
-        return defect - np.clip(defect, -rounding, rounding)
+        defect = source - (self.apply_adjoint if adjoint else self.apply)(values)
+        magnitudes = self._magnitudes.T if adjoint else self._magnitudes
+        rounding = 4 * np.finfo(float).eps * (magnitudes @ np.abs(values)) / self.weights
+        return shrink(defect, rounding)
+
+    @cached_property
+    def _magnitudes(self) -> Sparse:
+        matrix = self.stiffness
+        return sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
 
     @cached_property
     def normal_stiffness(self) -> Sparse:

@@ -53,6 +53,11 @@ class Sample:
         return np.nan
 
 
+def describe_point(point: Array) -> str:
+    coordinates = [f"{name} = {value:.6g}" for name, value in zip("xyz", point, strict=False)]
+    return ", ".join(coordinates) or "some time"
+
+
 def resample(points: Array, values: Array, targets: Array) -> Array:
     """Interpolate linearly between any points; beyond them, take the nearest value."""
     points, targets = points.reshape(len(points), -1), targets.reshape(len(targets), -1)

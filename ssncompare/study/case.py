@@ -45,12 +45,20 @@ class Case:
     solvers: list[Solver]
     description: dict[str, Any]
     """The resolved model, for the manifest."""
+    definition: object
+    """What defines the problem, whatever its sizes, solvers and options."""
     statement: tuple[str, ...] = ()
     estimate_unknowns: Callable[[int], int] | None = None
+    """Only built-in problems have one."""
     newton_options: Any = None
     ipopt_options: Mapping[str, Any] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)
     """The values of the swept parameters."""
+
+    @property
+    def label(self) -> str:
+        """The swept parameters as text, which tells a sweep's cases apart."""
+        return "; ".join(f"{name}={value}" for name, value in self.parameters.items())
 
     def build(self, n: int) -> Problem:
         with located(self.origin):

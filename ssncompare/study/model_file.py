@@ -22,6 +22,7 @@ from ssncompare.problems.registry import problem_class
 from ssncompare.study.case import Case, Solver
 
 Sizes = Annotated[list[Count], pydantic.Field(min_length=1)]
+_FILE_OPTIONS = ("hsllib", "pardisolib", "option_file_name", "output_file")
 
 
 class _Options(Table):
@@ -37,6 +38,7 @@ class _Header(Table):
     sizes: Sizes
     solvers: Annotated[list[str], pydantic.Field(min_length=1)] = default(list(DEFAULT_SOLVERS))
     max_size: dict[str, Count] = default({})
+    sweep: dict[str, Annotated[list[Any], pydantic.Field(min_length=1)]] = default({})
     options: _Options = default({})
     domain: Any = None
     operator: Any = None
@@ -63,8 +65,11 @@ def load_model_file(
             with located(key):
                 _resolve_solvers(kind, header.problem, list(names))
         chosen = _resolve_solvers(kind, header.problem, solvers or header.solvers)
+        _check_ipopt_options(header.options.ipopt)
         caps = header.max_size if sizes is None else {}
         ordered = sorted(set(header.sizes))
+        options = validate(kind.Options, header.options.ssn, key="options.ssn")
+        resolved = {"ssn": options.model_dump(), "ipopt": header.options.ipopt}
         return Case(
             name=path.stem,
             origin=origin,
@@ -73,12 +78,20 @@ def load_model_file(
             make_problem=partial(kind, tables),
             sizes={s.name: [n for n in ordered if n <= caps.get(s.name, n)] for s in chosen},
             solvers=chosen,
-            description=document,
+            description=document | {"sizes": ordered, "options": resolved},
+            definition=(header.problem, tables),
             statement=kind.statement,
             estimate_unknowns=partial(kind.estimate_unknowns, tables),
-            newton_options=validate(kind.Options, header.options.ssn, key="options.ssn"),
+            newton_options=options,
             ipopt_options=header.options.ipopt,
         )
+
+
+def own_sweep(model: str | Path) -> dict[str, list[Any]]:
+    """The parameter values that a model file asks to be run for."""
+    document = read_document(path := locate(model))
+    with located(path):
+        return validate(_Header, {"sizes": [1]} | document).sweep
 
 
 def _tables(kind: type[BuiltinProblem[Any]], header: _Header, folder: Path) -> ModelTables[Any]:
@@ -93,6 +106,16 @@ def _tables(kind: type[BuiltinProblem[Any]], header: _Header, folder: Path) -> M
             f"exact.{stray[0]}: for {header.problem}, choose from {', '.join(kind.exact_keys)}"
         )
     return tables
+
+
+def _check_ipopt_options(options: Mapping[str, Any]) -> None:
+    for name, value in options.items():
+        if name.lower().rpartition(".")[2] in _FILE_OPTIONS:
+            raise InputError(f"options.ipopt.{name}: a model may not load libraries or write files")
+        if isinstance(value, bool) or not isinstance(value, str | int | float):
+            raise InputError(
+                f'options.ipopt.{name}: expected a number or a word such as "yes", not {value!r}'
+            )
 
 
 def _resolve_solvers(

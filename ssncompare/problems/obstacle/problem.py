@@ -70,9 +70,11 @@ class Obstacle(PdeProblem[ObstacleData]):
         return self.natural_size**2 / self.operator.inverse_norm / 2
 
     def residual(self, fields: Fields) -> float:
+        return self.complementarity(fields["state"], self.multiplier(fields["state"]))
+
+    def complementarity(self, state: Array, multiplier: Array) -> float:
         # ‖A⁻¹‖ turns the multiplier into the displacement that it can cause.
-        state = fields["state"]
-        released = state + self.operator.inverse_norm * self.multiplier(state)
+        released = state + self.operator.inverse_norm * multiplier
         gap = self.space.norm(state - np.clip(released, self.lower, self.upper))
         return relative(gap, self.space.norm(state), self.natural_size)
 

@@ -1,0 +1,3 @@
+from ssncompare.cli import main
+
+main()

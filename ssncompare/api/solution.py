@@ -1,0 +1,121 @@
+"""One solve, in the caller's own process."""
+
+import io
+from collections.abc import Mapping
+from dataclasses import fields as dataclass_fields
+from pathlib import Path
+from typing import Any
+
+import meshio
+import numpy as np
+import pandas as pd
+
+from ssncompare.arrays import Array, Fields
+from ssncompare.errors import InputError, SolveError
+from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
+from ssncompare.report.markup import slug
+from ssncompare.result import Status, Step
+from ssncompare.study.files import csv_text, write_atomically
+from ssncompare.study.folder import make_folder
+from ssncompare.study.judge import Judged, solve_and_judge
+from ssncompare.study.plan import ModelSource, Run, check_runs, plan_cases, plan_runs
+
+
+class Solution:
+    """An answer that the judge has accepted."""
+
+    def __init__(self, run: Run, judged: Judged) -> None:
+        self._run, self._judged = run, judged
+        problem, result = judged.problem, judged.result
+        self.status: Status = judged.status
+        self.objective: float = judged.objective
+        self.residual: float = judged.residual
+        self.iterations: int = result.iterations
+        self.scalars: dict[str, float] = judged.scalars
+        """The problem's own numbers, such as c or tau."""
+        self.history: pd.DataFrame = history_table(judged)
+        self.fields: Fields = dict(result.fields)
+        """For a problem on a domain, nodal fields have a value for each row of `points`."""
+        self.points: Array | None = judged.sample and judged.sample.points
+        if isinstance(problem, PdeProblem):
+            self.fields |= problem.nodal(result.fields)
+            self.points = problem.space.points
+
+    def save(self, folder: str | Path) -> list[Path]:
+        """Write the fields (.npz, and .vtu on a domain), the history and pictures; name them."""
+        from ssncompare.report.pictures import draw
+        from ssncompare.report.style import house_style, png_bytes
+
+        make_folder(folder := Path(folder))
+        problem, run = self._judged.problem, self._run
+        stem = f"{slug(run.case.name)}-{slug(run.solver.name)}-n{run.n}"
+        arrays = io.BytesIO()
+        places: Fields = {} if self.points is None else {"points": self.points}
+        np.savez(arrays, **(places | self.scalars | self.fields))
+        contents = {".npz": arrays.getvalue(), "-history.csv": csv_text(self.history).encode()}
+        with house_style():
+            for index, panel in enumerate(problem.pictures(self._judged.result), 1):
+                contents[f"-{index}.png"] = png_bytes(draw(panel))
+        paths = [folder / f"{stem}{ending}" for ending in contents]
+        for path, content in zip(paths, contents.values(), strict=True):
+            write_atomically(path, content)
+        if isinstance(problem, PdeProblem):
+            space = problem.space
+            nodal = {k: v for k, v in self.fields.items() if np.shape(v)[:1] == (space.size,)}
+            points = np.pad(space.points, ((0, 0), (0, 3 - space.dimension)))
+            paths.insert(1, folder / f"{stem}.vtu")
+            meshio.Mesh(points, [space.cells()], nodal).write(paths[1])
+        if isinstance(problem, BuiltinProblem):
+            paths += problem.export(self._judged.result.fields, folder)
+        return paths
+
+    def __repr__(self) -> str:
+        numbers = {"objective": self.objective, **self.scalars}
+        values = "".join(f", {name} {value:.8g}" for name, value in numbers.items())
+        return f"{self.status} in {self.iterations} steps{values}, residual {self.residual:.1e}"
+
+
+def solve(
+    model: ModelSource,
+    n: int | None = None,
+    *,
+    solver: str | None = None,
+    set: Mapping[str, Any] | None = None,
+    ipopt: str | None = None,
+) -> Solution:
+    """Solve once, by default with the model's first solver on its finest grid.
+
+    Raises `InputError` for bad input, and `SolveError` unless the judge accepts the answer.
+    """
+    run = plan_solve(model, n, solver, set, ipopt)
+    return accepted(run, solve_and_judge(run.case, run.solver, run.n, run.engine))
+
+
+def plan_solve(
+    model: ModelSource,
+    n: int | None,
+    solver: str | None,
+    settings: Mapping[str, Any] | None,
+    engine: str | None,
+) -> Run:
+    sizes, solvers = (None if n is None else [n]), (None if solver is None else [solver])
+    cases = plan_cases([model], sizes=sizes, solvers=solvers, settings=settings, own_sweeps=False)
+    if len(cases) > 1:
+        raise InputError(f"{model}: it defines {len(cases)} models, and solve takes one")
+    runs = plan_runs(cases, engine)
+    run = max((run for run in runs if run.solver == runs[0].solver), key=lambda run: run.n)
+    check_runs([run])
+    return run
+
+
+def accepted(run: Run, judged: Judged) -> Solution:
+    if judged.status != Status.CONVERGED:
+        raise SolveError(
+            f"{run.case.name}, {run.solver.name}, n = {run.n}: {judged.status}: {judged.message}"
+        )
+    return Solution(run, judged)
+
+
+def history_table(judged: Judged) -> pd.DataFrame:
+    columns = [field.name for field in dataclass_fields(Step)]
+    return pd.DataFrame(map(vars, judged.result.history), columns=columns)

@@ -1,0 +1,66 @@
+"""Interpolating values at scattered points, which must cover the domain."""
+
+import numpy as np
+from scipy.interpolate import LinearNDInterpolator
+from scipy.spatial import KDTree, QhullError
+
+from ssncompare.arrays import Array
+from ssncompare.errors import InputError
+from ssncompare.space.sample import describe_point, resample, tensor_structure
+
+
+def without_repeats(points: Array, values: Array) -> tuple[Array, Array]:
+    unique, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    if (clash := values != values[first][inverse.ravel()]).any():
+        raise InputError(f"it gives two different values at {describe_point(points[clash][0])}")
+    return unique, values[first]
+
+
+def interpolate_scattered(points: Array, values: Array, targets: Array, bounds: Array) -> Array:
+    """Linear interpolation. Just outside the points, as for cell centres, the nearest serves."""
+    if len(points) <= points.shape[1]:
+        raise InputError(f"its {len(points)} point(s) do not cover the domain")
+    tree = KDTree(points)
+    if tensor_structure(points):
+        result = resample(points, values, targets)
+        distances = np.linalg.norm(targets - np.clip(targets, tree.mins, tree.maxes), axis=1)
+    else:
+        _require_no_holes(points, targets)
+        try:
+            result = LinearNDInterpolator(points, values, rescale=True)(targets)
+        except QhullError:
+            raise InputError("its points lie on a line or plane, and miss the domain") from None
+        outside, distances = np.isnan(result), np.zeros(len(targets))
+        distances[outside], nearest = tree.query(targets[outside])
+        result[outside] = values[nearest]
+    spacing = np.median(tree.query(points, k=2)[0][:, 1])
+    if distances.max(initial=0) > min(0.9 * spacing, 0.05 * np.linalg.norm(np.ptp(bounds, axis=1))):
+        extent = " × ".join(f"[{a:g}, {b:g}]" for a, b in zip(tree.mins, tree.maxes, strict=True))
+        raise InputError(
+            f"its points, which span {extent}, do not cover the domain: "
+            f"{describe_point(targets[distances.argmax()])} lies outside them"
+        )
+    return result
+
+
+def _require_no_holes(points: Array, targets: Array) -> None:
+    """Points that nearly fill a grid have lost some rows, if the gaps lie within the domain."""
+    axes, indices = zip(*(np.unique(c, return_inverse=True) for c in points.T), strict=True)
+    if np.prod([float(len(axis)) for axis in axes]) > 2 * len(points):
+        return
+    present = np.zeros([len(axis) for axis in axes], dtype=bool)
+    present[indices] = True
+    enclosed = np.zeros_like(present)
+    for k in range(present.ndim):
+        before = np.logical_or.accumulate(present, axis=k)
+        enclosed |= before & np.flip(np.logical_or.accumulate(np.flip(present, k), axis=k), k)
+    holes = np.argwhere(enclosed & ~present)
+    if not len(holes) or len(targets) < 2:
+        return
+    places = np.column_stack([axis[index] for axis, index in zip(axes, holes.T, strict=True)])
+    tree = KDTree(targets)
+    distances, nearest = tree.query(places)
+    # A gap counts if the domain's own nodes are as near to it as to each other.
+    within = distances <= 0.75 * tree.query(targets[nearest], k=2)[0][:, 1]
+    if within.any():
+        raise InputError(f"its grid of points has a gap at {describe_point(places[within][0])}")

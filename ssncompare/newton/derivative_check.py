@@ -1,0 +1,109 @@
+"""A numerical test of Newton differentiability, block by block."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssncompare.arrays import Array
+from ssncompare.errors import InputError
+from ssncompare.newton.blocks import Blocks, Derivative, Equations, as_blocks, derivative_blocks
+
+_LENGTHS = 10.0 ** -np.arange(1, 9)
+_LIMIT = 1e-7
+
+
+@dataclass(frozen=True)
+class DerivativeCheck:
+    """True if every block passes. Print it for an account."""
+
+    remainders: dict[tuple[str, str], float]
+    """By (equation, unknown): the limit of the relative remainder, which should be 0."""
+
+    @property
+    def wrong(self) -> list[tuple[str, str]]:
+        return [block for block, remainder in self.remainders.items() if not remainder <= _LIMIT]
+
+    def __bool__(self) -> bool:
+        return not self.wrong
+
+    def __str__(self) -> str:
+        return (
+            "\n".join(
+                f"the derivative of '{equation}' with respect to '{unknown}' is wrong: "
+                f"its relative remainder stays at {self.remainders[equation, unknown]:.1e} as h → 0"
+                for equation, unknown in self.wrong
+            )
+            or f"all {len(self.remainders)} blocks are Newton derivatives at the points tried"
+        )
+
+
+def check_derivative(
+    equations: Equations, derivative: Derivative, at: Mapping[str, Array], *, seed: int = 0
+) -> DerivativeCheck:
+    """Test that |F(x + h) − F(x) − G(x + h) h| / |h| → 0, for h in one unknown at a time.
+
+    G is taken at x + h, so a correct Newton derivative passes on a kink too. The test runs at `at`
+    and at random points around it. A branch of a max or min that none of them reaches goes
+    untested, so a solution, with its active and inactive sets, is the best `at`.
+    """
+    random, centre = np.random.default_rng(seed), as_blocks(at)
+    sizes = {name: np.abs(values).max() or 1.0 for name, values in centre.items()}
+    remainders: dict[tuple[str, str], float] = {}
+    for spread in (0.0, 0.1, 1.0):
+        x = {k: v + spread * sizes[k] * random.standard_normal(len(v)) for k, v in centre.items()}
+        with np.errstate(all="ignore"):
+            residuals = as_blocks(equations(as_blocks(x)))
+            if not all(np.isfinite(part).all() for part in residuals.values()):
+                if spread == 0:
+                    raise InputError("the equations are not finite at the given point")
+                continue
+            for name, values in x.items():
+                # Under a rough direction, a differential operator would drown all other terms.
+                for shape in (np.ones(len(values)), random.uniform(-1, 1, len(values))):
+                    found = _limits(equations, derivative, x, residuals, name, sizes[name] * shape)
+                    for equation, limit in found.items():
+                        remainders[equation, name] = max(limit, remainders.get((equation, name), 0))
+    return DerivativeCheck(remainders)
+
+
+def _limits(
+    equations: Equations,
+    derivative: Derivative,
+    x: Blocks,
+    residuals: Blocks,
+    name: str,
+    direction: Array,
+) -> dict[str, float]:
+    """For each equation, the limit of the relative remainder along one direction."""
+    samples: dict[str, list[tuple[Array, Array, Array]]] = {equation: [] for equation in residuals}
+    for length in _LENGTHS:
+        moved = x | {name: x[name] + length * direction}
+        step = (moved[name] - x[name]) / length
+        values = as_blocks(equations(as_blocks(moved)))
+        blocks = derivative_blocks(derivative, moved, residuals)
+        for equation, rows in samples.items():
+            block, slope = blocks[equation, name], (values[equation] - residuals[equation]) / length
+            rows.append((slope, block @ step, abs(block) @ np.abs(step)))
+    return {
+        equation: _limit(*map(np.array, zip(*rows, strict=True)), residuals[equation])
+        for equation, rows in samples.items()
+    }
+
+
+def _limit(slopes: Array, predicted: Array, bounds: Array, residual: Array) -> float:
+    """The arrays have a row for each length. Each entry may be judged at its own best length."""
+    defined = np.isfinite(slopes)
+    size = max(np.abs(slopes[defined]).max(initial=0), bounds[np.isfinite(bounds)].max(initial=0))
+    remainders = np.where(defined, slopes - predicted, np.nan)
+    if np.abs(remainders[0]).max() <= 1e-13 * np.abs(residual).max() and not bounds.any():
+        return 0.0  # The equation does not depend on this unknown, but for rounding.
+    # Richardson's step removes the remainder of a smooth term, which is linear in the length.
+    limits = np.abs(10 * remainders[1:] - remainders[:-1]) / 9
+    # Below the rounding of F, a missing term would seem to vanish too.
+    resolved = size * _LENGTHS[1:, None] > 1e-12 * np.abs(residual)
+    best = np.where(np.isfinite(limits) & resolved, limits, np.inf).min(axis=0)
+    best = np.fmin(best, limits[0])
+    # A term such as |x|^1.5 converges, but too slowly to come near 0.
+    falling = (np.abs(remainders[-4:]) < np.abs(remainders[-5:-1]) / 1.5).all(axis=0)
+    return float(best[defined.any(axis=0) & ~falling].max(initial=0) / (size or 1))

@@ -1,0 +1,176 @@
+"""What the tables say, in sentences and in tables fit for reading."""
+
+from typing import Any
+
+import pandas as pd
+
+from ssncompare.report.markup import Table, number, seconds
+from ssncompare.result import Status
+from ssncompare.study.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT
+from ssncompare.study.columns import CASE
+from ssncompare.study.results import Tables
+
+
+def case_name(model: str, parameters: str) -> str:
+    return f"{model} ({parameters})" if parameters else model
+
+
+def headline(tables: Tables) -> list[str]:
+    """Whether the sides agree, and whether any run failed."""
+    runs = tables.runs
+    failed, compared = int((runs["status"] != Status.CONVERGED).sum()), runs["agrees"].dropna()
+    if compared.empty:
+        agreement = "Nothing was compared: no grid has a converged run from each side."
+    elif compared.all():
+        agreement = (
+            f"The two sides agree in all {len(compared)} compared runs: they differ by at most "
+            f"{runs.loc[compared.index, 'difference'].max():.1e} in the solution and "
+            f"{runs.loc[compared.index, 'objective_difference'].max():.1e} in the objective."
+        )
+    else:
+        agreement = (
+            f"The two sides DISAGREE in {(~compared).sum()} of {len(compared)} compared runs."
+        )
+    ending = (
+        f"{failed} of {len(runs)} runs FAILED." if failed else f"All {len(runs)} runs converged."
+    )
+    return [agreement, ending]
+
+
+def overview(tables: Tables) -> Table:
+    """A row for each case, and a verdict for each solver."""
+    solvers = sorted(tables.summary["solver"].unique(), key=_sides(tables.summary).get)
+    rows = []
+    for key, summary in tables.summary.groupby(CASE, sort=False):
+        verdicts = {s.solver: "FAILED" if s.failures else s.verdict for s in summary.itertuples()}
+        compared = summary["agrees"].dropna()
+        agree = _yes_or_no(compared.all() if len(compared) else None) or "not compared"
+        rows.append([case_name(*key), agree, *(verdicts.get(solver, "") for solver in solvers)])
+    header = ["model", "sides agree", *solvers]
+    caption = "Agreement, and how each solver's iteration count behaves under refinement"
+    return Table(caption, header, rows, set(range(len(header))))
+
+
+def fault_table(tables: Tables) -> Table:
+    rows = [
+        [case_name(r.model, r.parameters), r.solver, str(r.n), _fault(r), r.message]
+        for r in tables.faults.itertuples()
+    ]
+    header = ["model", "solver", "n", "status", "message"]
+    return Table("Runs that failed or disagree", header, rows, {0, 1, 3, 4})
+
+
+def counts_table(runs: pd.DataFrame, summary: pd.DataFrame, name: str) -> Table:
+    """Iteration counts by n: a row for each solver, and in a sweep for each parameter value."""
+    sizes, swept = sorted(runs["n"].unique()), bool(summary["parameters"].any())
+    cells = {
+        (r.parameters, r.solver, r.n): str(r.iterations)
+        if r.status == Status.CONVERGED
+        else r.status
+        for r in runs.itertuples()
+    }
+    place = {solver: index for index, solver in enumerate(summary["solver"].unique())}
+    rows = [
+        [
+            s.solver,
+            *([s.parameters] if swept else []),
+            *(cells.get((s.parameters, s.solver, n), "") for n in sizes),
+            s.verdict + (f" n^{s.exponent:.2f}" if s.verdict == "growing" else ""),
+            _yes_or_no(s.agrees),
+            number(s.difference, ".1e"),
+            number(s.order, ".2f"),
+        ]
+        for s in sorted(summary.itertuples(), key=lambda s: place[s.solver])
+    ]
+    header = ["solver", *(["parameters"] if swept else []), *(f"n={n}" for n in sizes)]
+    text = {0, int(swept), len(header), len(header) + 1}
+    header += ["verdict", "agrees", "difference", "order"]
+    return Table(f"Iteration counts for {name}", header, rows, text)
+
+
+def runs_table(runs: pd.DataFrame, name: str) -> Table:
+    """Each run of one case."""
+    own = ["c", "tau", "alpha", "noise_level", *runs.columns[runs.columns.get_loc("peak_mb") + 1 :]]
+    own = [k for k in own if k in runs and runs[k].notna().any() and f"{k}=" not in name]
+    rows = [
+        [
+            run["solver"],
+            str(run["n"]),
+            number(run["unknowns"], "d"),
+            run["status"],
+            number(run["iterations"], "d"),
+            number(run["objective"], ".8g"),
+            *(number(run[column], ".6g") for column in own),
+            number(run["residual"], ".1e"),
+            number(run["difference"], ".1e"),
+            number(run["error"], ".2e"),
+            seconds(run["seconds"]),
+            number(run["peak_mb"], ".0f"),
+        ]
+        for run in runs.to_dict("records")
+    ]
+    error = "error" if (runs["error_kind"] == "exact").any() else "est. error"
+    header = ["solver", "n", "unknowns", "status", "steps", "objective"]
+    header += [column.replace("_", " ") for column in own]
+    header += ["residual", "difference", error, "seconds", "MB"]
+    return Table(f"All runs of {name}", header, rows, {0, 3})
+
+
+def history_log(history: pd.DataFrame) -> Table:
+    """One solve's steps, without the columns that its solver leaves empty."""
+    formats = {"iteration": ".0f", "stage": ".0f", "parameter": ".3g", "residual": ".3e"}
+    formats |= {"step_length": ".3g", "active": ".0f", "linear_iterations": ".0f"}
+    shown = [name for name in formats if name == "iteration" or history[name].fillna(0).any()]
+    rows = [[number(s[name], formats[name]) for name in shown] for s in history.to_dict("records")]
+    return Table("Iterations", [name.replace("_", " ") for name in shown], rows, set())
+
+
+def sentence(series: Any, runs: pd.DataFrame) -> str:
+    """One solver's verdict with its evidence. `series` is its row of the summary."""
+    counts, sizes = series.counts.replace(" ", ", "), ", ".join(map(str, runs["n"]))
+    evidence = f"{counts} steps for n = {sizes}"
+    if series.failures:
+        failed = runs[runs["status"] != Status.CONVERGED]
+        ends = ", ".join(f"{run.status} at n = {run.n}" for run in failed.itertuples())
+        text = f"has no verdict, because it failed: {ends}."
+    elif series.verdict == "independent":
+        text = f"is mesh independent on these grids: {evidence}."
+    elif series.verdict == "logarithmic":
+        text = f"needs more steps on finer grids, about like log n: {evidence}."
+    elif series.verdict == "growing":
+        text = f"is not mesh independent: {evidence}, growing like n^{series.exponent:.2f}."
+    else:
+        text = f"took {evidence}; a verdict needs three sizes that span a factor of two."
+    if runs["coarse_iterations"].fillna(0).any():
+        text += f" On coarser grids it took {runs['coarse_iterations'].dropna().iloc[-1]} more."
+    return text + _agreement(series, runs)
+
+
+def _agreement(series: Any, runs: pd.DataFrame) -> str:
+    if pd.isna(series.difference):
+        return ""
+    if runs["regularised"].any():
+        return (
+            " It stops at a regularised solution by design; "
+            f"its regularisation error is at most {series.difference:.1e}."
+        )
+    other = "IPOPT" if series.side == "newton" else "the Newton side"
+    if series.agrees:
+        return f" It agrees with {other} to {series.difference:.1e}."
+    return (
+        f" It DISAGREES with {other}, by up to {series.difference:.1e} in the solution (limit "
+        f"{FIELD_LIMIT:.0e}) and {runs['objective_difference'].max():.1e} in the objective (limit "
+        f"{OBJECTIVE_LIMIT:.0e})."
+    )
+
+
+def _sides(summary: pd.DataFrame) -> dict[str, bool]:
+    return dict(zip(summary["solver"], summary["side"] == "ipopt", strict=True))
+
+
+def _fault(run: Any) -> str:
+    return "disagrees" if run.status == Status.CONVERGED else run.status
+
+
+def _yes_or_no(value: Any) -> str:
+    return "" if pd.isna(value) else "yes" if value else "NO"

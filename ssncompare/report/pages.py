@@ -1,0 +1,26 @@
+"""Filling the templates."""
+
+from functools import cache
+from typing import Any
+
+import jinja2
+
+from ssncompare.report.markup import latex, markdown
+
+
+def render(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(**values)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("ssncompare.report"),
+        autoescape=jinja2.select_autoescape(["html", "xml"]),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters |= {"md": markdown, "tex": latex}
+    return environment

@@ -1,0 +1,86 @@
+"""Drawing the panels in which a problem shows its solution."""
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib import patheffects
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.tri import Triangulation
+
+from ssncompare.report.markup import one_line
+from ssncompare.report.style import PALETTE, chart, legend, logarithmic
+from ssncompare.space.panels import Curves, Map, Panel
+
+_OUTLINES = (("#000000", "-"), ("#009E73", "-"), ("#E69F00", "-"), ("#CC79A7", "-"))
+_HALO = [patheffects.withStroke(linewidth=2.2, foreground="white")]
+
+
+def draw(panel: Panel) -> Figure:
+    return _map(panel) if isinstance(panel, Map) else _curves(panel)
+
+
+def _map(panel: Map) -> Figure:
+    figure = Figure(figsize=(4.4, 3.7))
+    axes = figure.add_axes((0.14, 0.2, 0.66, 0.72))
+    axes.set(title=one_line(panel.title), xlabel=panel.x_label, ylabel=panel.y_label)
+    colours, lines = _colours(panel), {}
+    if panel.triangles is None:
+        image = axes.pcolormesh(panel.x, panel.y, panel.values.T, rasterized=True, **colours)
+    else:
+        mesh = Triangulation(panel.x, panel.y, panel.triangles)
+        image = axes.tripcolor(mesh, panel.values, shading="gouraud", rasterized=True, **colours)
+    for (label, inside), (colour, dashes) in zip(panel.outlines.items(), cycle(_OUTLINES)):
+        inside = np.asarray(inside, dtype=float)
+        if not inside.min() < 0.5 < inside.max():
+            continue
+        look: Any = {"levels": [0.5], "colors": colour, "linestyles": dashes, "linewidths": 1.1}
+        if panel.triangles is None:
+            outline = axes.contour(panel.x, panel.y, inside.T, **look)
+        else:
+            outline = axes.tricontour(mesh, inside, **look)
+        outline.set_path_effects(_HALO)
+        lines[label] = Line2D([], [], color=colour, linestyle=dashes)
+    axes.set(xlim=(panel.x.min(), panel.x.max()), ylim=(panel.y.min(), panel.y.max()))
+    if (panel.x_label, panel.y_label) == ("x", "y") and 0.1 < np.ptp(panel.x) / np.ptp(
+        panel.y
+    ) < 10:
+        axes.set_aspect("equal")
+    bar = figure.colorbar(image, figure.add_axes((0.82, 0.2, 0.03, 0.72)))
+    bar.ax.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
+    bar.ax.yaxis.set_offset_position("left")
+    legend(figure, lines)
+    return figure
+
+
+def _colours(panel: Map) -> dict[str, Any]:
+    """Diverging about 0 for a function that changes its sign, else from dark to light."""
+    least, greatest = panel.values.min(), panel.values.max()
+    if panel.grey:
+        return {"cmap": "gray"}
+    if min(-least, greatest) > 0.01 * (reach := max(-least, greatest)):
+        return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    return {"cmap": "viridis"}
+
+
+def _curves(panel: Curves) -> Figure:
+    figure, axes = chart(panel.title, panel.x_label, panel.y_label)
+    entries: dict[str, Any] = {}
+    for (label, (x, y)), colour in zip(panel.lines.items(), cycle(PALETTE)):
+        y = np.where(np.asarray(y) > 0, y, np.nan) if panel.log_y else y
+        (entries[label],) = axes.plot(x, y, color=colour, marker="o" if len(x) <= 30 else "")
+    if list(entries) == [panel.title]:
+        entries = {}
+    for (label, (x, inside)), colour in zip(panel.bands.items(), cycle(PALETTE[2:])):
+        if (where := np.asarray(inside) > 0.5).any():
+            look: Any = {"transform": axes.get_xaxis_transform(), "alpha": 0.18, "linewidth": 0}
+            entries[label] = axes.fill_between(x, 0, 1, where=where, color=colour, **look)
+    for position in panel.marks:
+        axes.axvline(position, color="#777777", linestyle=":", linewidth=1)
+    if panel.log_x:
+        logarithmic(axes, "x")
+    if panel.log_y and any((np.asarray(y) > 0).any() for _, y in panel.lines.values()):
+        logarithmic(axes, "y")
+    legend(figure, entries)
+    return figure

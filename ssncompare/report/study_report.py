@@ -1,0 +1,128 @@
+"""A study's report: one self-contained page, the same in Markdown, and LaTeX tables."""
+
+import json
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ssncompare.report import findings
+from ssncompare.report.charts import Styles, charts
+from ssncompare.report.markup import Table, slug
+from ssncompare.report.pages import render
+from ssncompare.report.pictures import draw
+from ssncompare.report.style import SavedFigure, house_style, save, solver_styles, typeset
+from ssncompare.study.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT
+from ssncompare.study.files import write_atomically
+from ssncompare.study.judge import RESIDUAL_LIMIT
+from ssncompare.study.results import Tables
+
+
+@dataclass
+class CaseSection:
+    """One model at one value of its swept parameters."""
+
+    label: str
+    anchor: str
+    sentences: dict[str, str]
+    runs: Table
+    definition: list[str]
+    figures: list[SavedFigure] = field(default_factory=list)
+
+
+@dataclass
+class ModelSection:
+    name: str
+    anchor: str
+    title: str
+    problem: str
+    statement: dict[str, str]
+    """Each line of LaTeX, and the address of its image."""
+    counts: Table
+    cases: list[CaseSection]
+
+
+def write_report(tables: Tables, folder: Path, illustrated: Collection[str] | None = None) -> Path:
+    """Write all formats and return the page's path. `illustrated` limits figures to some models."""
+    styles = solver_styles(tables.runs["solver"])
+    with house_style():
+        models = [
+            _model_section(
+                tables, name, styles, folder if name in (illustrated or [name]) else None
+            )
+            for name in tables.runs["model"].unique()
+        ]
+    overview = findings.overview(tables)
+    overview.links = [case.anchor for model in models for case in model.cases]
+    values = {
+        "headline": findings.headline(tables),
+        "overview": overview,
+        "faults": findings.fault_table(tables),
+        "models": models,
+        "environment": tables.manifest["environment"],
+        "ipopt_options": tables.manifest["ipopt_options"],
+        "engines": sorted(set(tables.runs.loc[tables.runs["side"] == "ipopt", "engine"]) - {""}),
+        "limits": {"residual": RESIDUAL_LIMIT, "field": FIELD_LIMIT, "objective": OBJECTIVE_LIMIT},
+    }
+    for name in ("report.md", "report.html"):
+        write_atomically(folder / name, render(name, **values))
+    latex = {"overview": overview} | {f"{model.anchor}-counts": model.counts for model in models}
+    latex |= {f"{case.anchor}-runs": case.runs for model in models for case in model.cases}
+    (folder / "tables").mkdir(exist_ok=True)
+    for name, table in latex.items():
+        write_atomically(folder / "tables" / f"{name}.tex", render("table.tex", table=table))
+    return folder / "report.html"
+
+
+def _model_section(tables: Tables, name: str, styles: Styles, folder: Path | None) -> ModelSection:
+    runs, summary = (frame[frame["model"] == name] for frame in (tables.runs, tables.summary))
+    entries = {e["label"]: e for e in tables.manifest["models"] if e["name"] == name}
+    cases = [
+        _case_section(tables, entries[label], styles, folder)
+        for label in runs["parameters"].unique()
+    ]
+    entry = entries[cases[-1].label]
+    statement = {line: typeset(line) for line in entry["statement"]}
+    counts = findings.counts_table(runs, summary, name)
+    return ModelSection(
+        name, slug(name), entry["title"], entry["problem"], statement, counts, cases
+    )
+
+
+def _case_section(
+    tables: Tables, entry: dict[str, Any], styles: Styles, folder: Path | None
+) -> CaseSection:
+    def of_case(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame[(frame["model"] == entry["name"]) & (frame["parameters"] == entry["label"])]
+
+    runs, summary = of_case(tables.runs), of_case(tables.summary)
+    name = findings.case_name(entry["name"], entry["label"])
+    sentences = {
+        series.solver: findings.sentence(series, runs[runs["solver"] == series.solver])
+        for series in summary.itertuples()
+    }
+    table = findings.runs_table(runs, name)
+    section = CaseSection(
+        entry["label"], slug(name), sentences, table, list(_dotted(entry["model"]))
+    )
+    if folder is None:
+        return section
+    for kind, caption, figure in charts(runs, of_case(tables.iterations), summary, styles):
+        section.figures.append(save(figure, folder, f"{section.anchor}-{kind}", caption))
+    if picture := tables.pictures.get((entry["name"], entry["label"])):
+        for index, panel in enumerate(picture.panels, 1):
+            caption = f"{panel.title}, from {picture.solver} at n = {picture.n}."
+            stem = f"{section.anchor}-solution-{index}"
+            section.figures.append(save(draw(panel), folder, stem, caption))
+    return section
+
+
+def _dotted(table: dict[str, Any], prefix: str = "") -> Iterator[str]:
+    """A model as lines of TOML with dotted keys."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _dotted(value, f"{prefix}{key}.")
+        elif value is not None:
+            yield f"{prefix}{key} = {json.dumps(value, ensure_ascii=False, default=repr)}"

@@ -1,0 +1,198 @@
+"""The baseline file: a sorted CSV table that reads well in a diff."""
+
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssncompare.errors import InputError, located
+from ssncompare.model import table
+from ssncompare.result import Status
+from ssncompare.study.columns import RUN
+from ssncompare.study.files import csv_text, write_atomically
+from ssncompare.study.results import Tables
+from ssncompare.study.verdict import VERDICTS
+
+FORMAT = 1
+"""The version of a baseline file."""
+
+_REQUIRED = ("model", "solver", "n", "status", "iterations", "objective")
+_OPTIONAL = ("parameters", "verdict", "engine", "definition")
+
+
+@dataclass(frozen=True)
+class BaselineRow:
+    model: str
+    parameters: str
+    solver: str
+    n: int
+    status: str
+    iterations: int | None
+    objective: float
+    verdict: str
+    engine: str
+    definition: str
+    """A digest of the model's problem, domain, operator and data."""
+
+    @property
+    def key(self) -> tuple[str, str, str, int]:
+        return self.model, self.parameters, self.solver, self.n
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED
+
+
+def baseline_rows(tables: Tables) -> list[BaselineRow]:
+    """A row for each run, in the order of `tables.runs`."""
+    definitions = {(m["name"], m["label"]): m["definition"] for m in tables.manifest["models"]}
+    verdicts = {(s.model, s.parameters, s.solver): s.verdict for s in tables.summary.itertuples()}
+    return [
+        BaselineRow(
+            run.model,
+            run.parameters,
+            run.solver,
+            int(run.n),
+            run.status,
+            None if pd.isna(run.iterations) else int(run.iterations),
+            float(run.objective),
+            verdicts[run.model, run.parameters, run.solver],
+            run.engine,
+            # The letter keeps a spreadsheet from reading 12e345… as a number.
+            "m" + definitions[run.model, run.parameters][:11],
+        )
+        for run in tables.runs.itertuples()
+    ]
+
+
+def not_run(
+    baseline: Sequence[BaselineRow], current: Sequence[BaselineRow], complete: Collection[str]
+) -> list[BaselineRow]:
+    """The rows of a baseline that the current runs should have covered, and do not.
+
+    `complete` names those of model, parameters, solver and n that were not narrowed on purpose.
+    """
+    narrowed = [column for column in RUN if column not in complete]
+
+    def scope(row: BaselineRow) -> tuple[Any, ...]:
+        return tuple(getattr(row, column) for column in narrowed)
+
+    ran, asked = {row.key for row in current}, set(map(scope, current))
+    return [row for row in baseline if row.key not in ran and scope(row) in asked]
+
+
+def update_baseline(
+    path: Path, old: Sequence[BaselineRow], tables: Tables, complete: Collection[str]
+) -> None:
+    """Write these runs, and keep the old rows that lie outside them and whose model is the same."""
+    fresh = baseline_rows(tables)
+    definitions = {row.key[:2]: row.definition for row in fresh}
+    dropped = {row.key for row in not_run(old, fresh, complete)}
+    rows = {
+        row.key: row
+        for row in old
+        if row.key not in dropped and definitions.get(row.key[:2], row.definition) == row.definition
+    }
+    rows |= {row.key: row for row in fresh}
+    environment = "; ".join(f"{k} {v}" for k, v in tables.manifest["environment"].items())
+    preamble = f"# ssncompare baseline format {FORMAT}\n# {re.sub('[,;]', ' /', environment)}\n"
+    write_atomically(path, preamble + csv_text(_frame(rows[key] for key in sorted(rows))))
+
+
+def _frame(rows: Iterable[BaselineRow]) -> pd.DataFrame:
+    records = []
+    for row in rows:
+        swept = dict(pair.split("=", 1) for pair in row.parameters.split("; ") if "=" in pair)
+        # Ten digits are far more than the check needs, and few enough to survive rounding noise.
+        rounded = {"objective": float(f"{row.objective:.10g}")}
+        records.append(asdict(row) | rounded | {k: _number_or_text(v) for k, v in swept.items()})
+    frame = pd.DataFrame(records).astype({"iterations": "Int64"})
+    return frame[list(dict.fromkeys([*_REQUIRED, *_OPTIONAL, *frame.columns]))]
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def read_baseline(path: Path) -> list[BaselineRow]:
+    """Read a baseline, also after a spreadsheet has saved it."""
+    if not path.exists():
+        raise InputError(f"{path}: there is no baseline here; write one with check --update")
+    cells = table.read_cells(path)
+    with located(path):
+        for comment in cells.comments:
+            version = re.search(r"baseline\W+format\W+(\d+)", " ".join(comment.cells), re.I)
+            if version and int(version[1]) != FORMAT:
+                raise InputError(
+                    f"it has format {version[1]}, and this version reads format {FORMAT}; "
+                    "upgrade ssncompare"
+                )
+        names, body = _split_header(cells.rows)
+        entries = [(row.line, _by_name(names, row)) for row in body]
+        # Only this program and spreadsheets write these numbers, and neither groups thousands.
+        mark = "," if any("," in entry["objective"] for _, entry in entries) else "."
+        rows: dict[Any, BaselineRow] = {}
+        for line, entry in entries:
+            with located(f"line {line}"):
+                if (row := _parse(entry, mark)).key in rows:
+                    raise InputError(f"{row.model}, {row.solver}, n = {row.n} is listed twice")
+            rows[row.key] = row
+    return list(rows.values())
+
+
+def _split_header(rows: list[table.Row]) -> tuple[list[str], list[table.Row]]:
+    headings = [[table.column_name(cell) for cell in row.cells] for row in rows]
+    index = max(range(len(rows)), key=lambda i: len(set(_REQUIRED) & set(headings[i])), default=0)
+    names = headings[index] if rows else []
+    if missing := [name for name in _REQUIRED if name not in names]:
+        raise InputError(f"this is not a baseline: it has no column '{missing[0]}'")
+    if twice := [name for name in (*_REQUIRED, *_OPTIONAL) if names.count(name) > 1]:
+        raise InputError(f"two columns are called '{twice[0]}'")
+    return names, rows[index + 1 :]
+
+
+def _by_name(names: list[str], row: table.Row) -> dict[str, str]:
+    if len(row.cells) > len(names):
+        raise InputError(f"line {row.line} has {len(row.cells)} cells, the header {len(names)}")
+    cells = dict(zip(names, row.cells, strict=False))
+    return {name: cells.get(name, "").removeprefix("'") for name in (*_REQUIRED, *_OPTIONAL)}
+
+
+def _parse(entry: Mapping[str, str], mark: str) -> BaselineRow:
+    def number(name: str, *, whole: bool = False) -> float:
+        try:
+            value = table.to_float(entry[name], "," if whole and "," in entry[name] else mark)
+        except ValueError:
+            value = np.nan
+        if not np.isfinite(value) or (whole and (value < 0 or not value.is_integer())):
+            kind = "a whole number" if whole else "a number"
+            raise InputError(f"{name}: {entry[name]!r} is not {kind}")
+        return value
+
+    status, verdict = entry["status"].lower(), entry["verdict"].lower()
+    for name, word, known in (
+        ("status", status, list(Status)),
+        ("verdict", verdict, ["", *VERDICTS]),
+    ):
+        if word not in known:
+            raise InputError(f"{name}: {word!r} is none of {', '.join(filter(None, known))}")
+    converged = status == Status.CONVERGED
+    return BaselineRow(
+        entry["model"],
+        entry["parameters"],
+        entry["solver"],
+        int(number("n", whole=True)),
+        status,
+        int(number("iterations", whole=True)) if converged else None,
+        number("objective") if converged else np.nan,
+        verdict,
+        entry["engine"],
+        entry["definition"].lower(),
+    )

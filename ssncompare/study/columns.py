@@ -1,0 +1,29 @@
+"""The columns of the three tables. Swept parameters and problems' own numbers add more."""
+
+CASE = ["model", "parameters"]
+SERIES = [*CASE, "solver"]
+RUN = [*SERIES, "n"]
+
+RUN_COLUMNS = [
+    *("model", "problem", "parameters", "solver", "side", "n", "h", "unknowns", "engine"),
+    *("status", "message"),
+    *("iterations", "outer_iterations", "coarse_iterations", "linear_iterations"),
+    *("objective", "residual", "norm", "objective_size", "regularised"),
+    *("difference", "objective_difference", "agrees", "error", "error_kind", "error_in"),
+    *("c", "tau", "alpha", "noise_level"),
+    *("seconds", "build_seconds", "peak_mb"),
+]
+ITERATION_COLUMNS = [
+    *RUN,
+    *("iteration", "stage", "parameter", "residual", "step_length", "active", "linear_iterations"),
+]
+SUMMARY_COLUMNS = [
+    *SERIES,
+    *("side", "verdict", "exponent", "order", "agrees", "difference", "counts", "failures"),
+]
+
+TEXT = {"model", "problem", "parameters", "solver", "side", "engine", "status", "message"}
+TEXT |= {"error_kind", "error_in", "verdict", "counts"}
+WHOLE = {"n", "unknowns", "iterations", "outer_iterations", "coarse_iterations"}
+WHOLE |= {"linear_iterations", "iteration", "stage", "active", "failures"}
+BOOLEAN = {"agrees", "regularised"}

@@ -1,0 +1,83 @@
+"""Where tasks run: in processes on this machine, or on a Dask cluster."""
+
+import threading
+from collections.abc import Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from queue import SimpleQueue
+from typing import Any
+
+from ssncompare.errors import InputError
+from ssncompare.result import Status
+from ssncompare.study.fingerprint import source_digest
+from ssncompare.study.isolation import Runner, Task
+from ssncompare.study.record import Record
+
+_worker_thread = threading.local()
+
+
+def run_locally(tasks: Sequence[Task], jobs: int) -> Generator[tuple[int, bytes]]:
+    """Yield each task's index and record as it ends. Closing the generator stops the rest."""
+    runners, idle, stop = [Runner() for _ in range(jobs)], SimpleQueue[Runner](), threading.Event()
+    for runner in runners:
+        idle.put(runner)
+
+    def run(task: Task) -> bytes:
+        runner = idle.get()
+        try:
+            return runner.run(task, stop.is_set)
+        finally:
+            idle.put(runner)
+
+    pool = ThreadPoolExecutor(jobs)
+    try:
+        futures = {pool.submit(run, task): index for index, task in enumerate(tasks)}
+        for future in as_completed(futures):
+            yield futures.pop(future), future.result()
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)
+        for runner in runners:
+            runner.close()
+
+
+def run_on_cluster(tasks: Sequence[Task], address: str) -> Generator[tuple[int, bytes]]:
+    """As `run_locally`. Dask hands the task of a worker that dies to another."""
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("scheduler: Dask is not installed; add the extra 'dask'") from None
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"scheduler: no Dask scheduler answers at {address}: {error}") from None
+    with client:
+        futures = {
+            client.submit(_run_on_worker, task, source_digest(), pure=False): index
+            for index, task in enumerate(tasks)
+        }
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                record = future.result()
+            except InputError:
+                raise
+            except Exception as error:
+                message = f"the cluster lost this run: {type(error).__name__}: {error}"
+                record = Record.failure(Status.CRASHED, message[:500]).to_bytes()
+            yield futures.pop(future), record
+
+
+def _run_on_worker(task: Task, source: str) -> bytes:
+    import distributed
+
+    if source != source_digest():
+        raise InputError("scheduler: a worker has another version of ssncompare than this machine")
+    worker: Any = distributed.get_worker()
+    key = worker.get_current_task()
+
+    def cancelled() -> bool:
+        state = worker.state.tasks.get(key)
+        return state is None or state.state == "cancelled"
+
+    if not hasattr(_worker_thread, "runner"):
+        _worker_thread.runner = Runner()
+    return _worker_thread.runner.run(task, cancelled)

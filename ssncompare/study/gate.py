@@ -1,0 +1,147 @@
+"""Comparing runs with a baseline."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+from ssncompare.errors import InputError
+from ssncompare.space.sample import relative
+from ssncompare.study.agreement import OBJECTIVE_LIMIT
+from ssncompare.study.baseline import BaselineRow, baseline_rows, not_run
+from ssncompare.study.results import Tables
+from ssncompare.study.verdict import VERDICTS, verdict
+
+NEWTON_SLACK = "0"
+IPOPT_SLACK = "3,25%"
+
+
+class Outcome(StrEnum):
+    SAME = "same"
+    BETTER = "better"
+    WORSE = "worse"
+    NEWLY_FAILING = "newly failing"
+    STILL_FAILING = "still failing"
+    MISSING = "missing"
+    NOT_COMPARABLE = "not comparable"
+    OBJECTIVE_CHANGED = "objective changed"
+    WORSE_VERDICT = "worse verdict"
+    DISAGREES = "disagrees"
+
+
+@dataclass(frozen=True)
+class Slack:
+    """By how much a count may rise: some steps or a share of the baseline, whichever is more."""
+
+    steps: float = 0
+    share: float = 0
+
+    @classmethod
+    def parse(cls, text: str | int) -> "Slack":
+        """From "2", "10%" or "2,10%"."""
+        parts = [re.fullmatch(r"\s*(?:(\d+)|(\d+\.?\d*)\s*%)\s*", p) for p in str(text).split(",")]
+        if not all(parts):
+            raise InputError(f"slack: expected steps, a share or both, as in 2,10%, not '{text}'")
+        steps, share = (max(float(p[group] or 0) for p in parts if p) for group in (1, 2))
+        return cls(steps, share / 100)
+
+    def allowed(self, baseline: int) -> float:
+        return max(self.steps, self.share * baseline)
+
+
+@dataclass(frozen=True)
+class Finding:
+    model: str
+    parameters: str
+    solver: str
+    n: int | None
+    """None for a finding on a solver's whole series."""
+    outcome: Outcome
+    detail: str
+
+    @property
+    def fails(self) -> bool:
+        return self.outcome not in (Outcome.SAME, Outcome.BETTER)
+
+    @property
+    def subject(self) -> str:
+        size = "verdict" if self.n is None else f"n={self.n}"
+        return " ".join(filter(None, (self.model, self.parameters, self.solver, size)))
+
+
+def tally(findings: Sequence[Finding]) -> str:
+    counts = Counter(finding.outcome for finding in findings)
+    word = "failed" if any(finding.fails for finding in findings) else "passed"
+    return f"Check {word}: {', '.join(f'{counts[o]} {o}' for o in Outcome if counts[o])}."
+
+
+def compare(
+    tables: Tables,
+    baseline: Sequence[BaselineRow],
+    newton: Slack,
+    ipopt: Slack,
+    complete: Collection[str] = (),
+) -> list[Finding]:
+    """A finding for each run, for each verdict that changed, and for each row in `not_run`."""
+    known, rows = {row.key: row for row in baseline}, baseline_rows(tables)
+    findings, series = [], dict[tuple[str, str, str], list[BaselineRow]]()
+    for row, run in zip(rows, tables.runs.to_dict("records"), strict=True):
+        slack = newton if run["side"] == "newton" else ipopt
+        findings.append(Finding(*row.key, *_compare_run(row, known.get(row.key), run, slack)))
+        # IPOPT's counts vary between builds, within their slack, and its verdict with them.
+        if run["side"] == "newton":
+            series.setdefault(row.key[:3], []).append(row)
+    for current in series.values():
+        findings += _compare_verdicts(current, baseline)
+    for row in not_run(baseline, rows, complete):
+        findings.append(Finding(*row.key, Outcome.MISSING, "it is in the baseline but was not run"))
+    return findings
+
+
+def _compare_run(
+    row: BaselineRow, old: BaselineRow | None, run: dict[str, Any], slack: Slack
+) -> tuple[Outcome, str]:
+    if old and _redefined(old, row):
+        return Outcome.NOT_COMPARABLE, "the model has changed since the baseline was written"
+    if not row.converged:
+        outcome = Outcome.STILL_FAILING if old and not old.converged else Outcome.NEWLY_FAILING
+        return outcome, f"{row.status}: {run['message']}"
+    if run["agrees"] is False:
+        return Outcome.DISAGREES, run["message"]
+    if old is None:
+        return Outcome.MISSING, "it has no row in the baseline"
+    if old.iterations is None or row.iterations is None:
+        return Outcome.BETTER, f"it converges, where the baseline has {old.status}"
+    change = abs(row.objective - old.objective)
+    if relative(change, abs(old.objective), run["objective_size"]) > OBJECTIVE_LIMIT:
+        return Outcome.OBJECTIVE_CHANGED, f"{old.objective:.10g} → {row.objective:.10g}"
+    rise, steps = row.iterations - old.iterations, f"{old.iterations} → {row.iterations} steps"
+    if abs(rise) <= slack.allowed(old.iterations):
+        return Outcome.SAME, steps
+    if run["side"] == "ipopt" and old.engine not in ("", row.engine):
+        return Outcome.NOT_COMPARABLE, f"{steps}, but through {row.engine} and not {old.engine}"
+    return (Outcome.WORSE if rise > 0 else Outcome.BETTER), steps
+
+
+def _redefined(old: BaselineRow, row: BaselineRow) -> bool:
+    return old.definition not in ("", row.definition)
+
+
+def _compare_verdicts(
+    current: Sequence[BaselineRow], baseline: Sequence[BaselineRow]
+) -> Iterator[Finding]:
+    first, sizes = current[0], [row.n for row in current]
+    stored = sorted((row for row in baseline if row.key[:3] == first.key[:3]), key=lambda r: r.n)
+    old = [row for row in stored if row.n in sizes and row.converged and not _redefined(row, first)]
+    if len(old) < len(current) or not all(row.converged for row in current):
+        return
+    # A stored verdict holds for the sizes that it was drawn from, and for no others.
+    before = verdict(sizes, [row.iterations or 0 for row in old]).name
+    if len(stored) == len(old) and len({row.verdict for row in old}) == 1:
+        before = old[0].verdict or before
+    if before != first.verdict and before != "undecided":
+        worse = VERDICTS.index(first.verdict) > VERDICTS.index(before)
+        outcome = Outcome.WORSE_VERDICT if worse else Outcome.BETTER
+        yield Finding(*first.key[:3], None, outcome, f"{before} → {first.verdict}")

@@ -1,0 +1,170 @@
+"""Running one task in its own process, with its time and memory watched from outside."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import cloudpickle
+import psutil
+
+from ssncompare.errors import InputError
+from ssncompare.result import Status
+from ssncompare.study.environment import THREAD_VARIABLES, machine_memory
+from ssncompare.study.plan import Run
+from ssncompare.study.record import Record
+
+_POLL_SECONDS = 0.02
+
+
+@dataclass(frozen=True)
+class Limits:
+    seconds: float | None = None
+    gigabytes: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in (("timeout", self.seconds), ("memory", self.gigabytes)):
+            if value is not None and not value > 0:
+                raise InputError(f"{name}: it must be positive, not {value}")
+
+
+@dataclass(frozen=True)
+class Task:
+    """A run, packed for another process or machine."""
+
+    pickled: bytes
+    side: str
+    modules: list[str]
+    path: list[str]
+    limits: Limits
+
+    @classmethod
+    def of(cls, run: Run, limits: Limits) -> "Task":
+        # The other solvers stay behind, and with them the libraries that they would import.
+        case = replace(run.case, solvers=[run.solver])
+        try:
+            pickled = cloudpickle.dumps((case, run.solver, run.n, run.engine))
+        except Exception as error:
+            raise InputError(
+                f"{case.origin}: the model cannot be sent to another process ({error}); "
+                "open files and the like inside the problem or the solver, not beside them"
+            ) from None
+        modules = [case.module_of(run.solver), run.engine and "ssncompare.nlp.ipopt"]
+        path = [os.path.abspath(entry) for entry in sys.path]
+        return cls(pickled, run.solver.side, [m for m in modules if m], path, limits)
+
+
+class Runner:
+    """Runs tasks one after another. It keeps a launcher for each side, so imports are paid once."""
+
+    def __init__(self) -> None:
+        self._launchers: dict[str, subprocess.Popen[bytes]] = {}
+
+    def run(self, task: Task, cancelled: Callable[[], bool]) -> bytes:
+        """The run's record, whatever became of it."""
+        with tempfile.TemporaryDirectory(prefix="ssncompare-", ignore_cleanup_errors=True) as name:
+            folder = Path(name)
+            (folder / "task.pickle").write_bytes(task.pickled)
+            launcher = self._launcher(task.side)
+            request = {"folder": name, "modules": task.modules, "path": task.path}
+            try:
+                assert launcher.stdin is not None
+                with suppress(OSError):  # A launcher that has just died shows as a crash below.
+                    launcher.stdin.write(json.dumps(request).encode() + b"\n")
+                breach = _watch(launcher, folder, task.limits, cancelled)
+            finally:
+                if not (folder / "exit").exists():
+                    _kill(self._launchers.pop(task.side))
+            if (folder / "refusal").exists():
+                raise InputError((folder / "refusal").read_text(encoding="utf-8"))
+            if breach is None and (folder / "record.npz").exists():
+                return (folder / "record.npz").read_bytes()
+            return (breach or _crash(folder, launcher)).to_bytes()
+
+    def close(self) -> None:
+        while self._launchers:
+            _kill(self._launchers.popitem()[1])
+
+    def _launcher(self, side: str) -> "subprocess.Popen[bytes]":
+        if side not in self._launchers or self._launchers[side].poll() is not None:
+            # One thread a run: jobs cannot oversubscribe, and their number changes no result.
+            environment = os.environ | dict.fromkeys(THREAD_VARIABLES, "1")
+            self._launchers[side] = subprocess.Popen(
+                [sys.executable, "-P", "-c", _BOOTSTRAP],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                bufsize=0,
+                env=environment,
+                start_new_session=True,
+            )
+        return self._launchers[side]
+
+
+# The package may be importable only through this process's own path.
+_BOOTSTRAP = (
+    f"import sys; sys.path.append({str(Path(__file__).resolve().parents[2])!r}); "
+    "from ssncompare.study.launcher import main; main()"
+)
+
+
+def _watch(
+    launcher: "subprocess.Popen[bytes]", folder: Path, limits: Limits, cancelled: Callable[[], bool]
+) -> Record | None:
+    """Wait for the run to end, or return the failure of one that has passed a limit."""
+    # Short of the whole machine, so that the system's own killer does not choose another victim.
+    most_bytes = limits.gigabytes * 1e9 if limits.gigabytes else 0.9 * machine_memory()
+    began, peak, family, listed = None, 0, list[psutil.Process](), 0.0
+    while not (folder / "exit").exists() and launcher.poll() is None:
+        if cancelled():
+            raise CancelledError
+        if began is None and (folder / "pid").exists():
+            began = time.monotonic()
+        if began is not None:
+            elapsed = time.monotonic() - began
+            with suppress(psutil.Error):
+                if elapsed >= listed:  # Finding children means reading the whole process table.
+                    worker = psutil.Process(int((folder / "pid").read_text()))
+                    family, listed = [worker, *worker.children(recursive=True)], elapsed + 0.5
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            used = {"seconds": elapsed, "peak_mb": peak / 1e6}
+            if peak > most_bytes:
+                message = f"stopped at the memory limit of {most_bytes / 1e9:.3g} GB"
+                return Record.failure(Status.OUT_OF_MEMORY, message, **used)
+            if limits.seconds and elapsed > limits.seconds:
+                message = f"stopped at the time limit of {limits.seconds:g} s"
+                return Record.failure(Status.TIMEOUT, message, **used)
+        time.sleep(_POLL_SECONDS if began else _POLL_SECONDS / 10)
+    return None
+
+
+def _crash(folder: Path, launcher: "subprocess.Popen[bytes]") -> Record:
+    exit_file, log = folder / "exit", folder / "log"
+    code = int(exit_file.read_text()) if exit_file.exists() else launcher.returncode
+    cause = f"signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exit status {code}"
+    output = log.read_bytes()[-4000:].decode(errors="replace") if log.exists() else ""
+    said, _, trace = output.partition("most recent call first):")
+    clue = (trace.strip().splitlines() or said.strip().splitlines()[-1:] or [""])[0].strip()
+    message = f"the process ended with {cause}" + (f": {clue}" if clue else "")
+    return Record.failure(Status.OUT_OF_MEMORY if "bad_alloc" in said else Status.CRASHED, message)
+
+
+def _kill(launcher: "subprocess.Popen[bytes]") -> None:
+    """End a launcher and all that it started."""
+    with suppress(psutil.Error):
+        for member in psutil.Process(launcher.pid).children(recursive=True):
+            with suppress(psutil.Error):
+                member.kill()
+    with suppress(OSError, AttributeError):  # Orphans are still in its group, where groups exist.
+        os.killpg(launcher.pid, signal.SIGKILL)
+    launcher.kill()
+    launcher.wait()
+    if launcher.stdin:
+        launcher.stdin.close()

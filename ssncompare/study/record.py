@@ -1,0 +1,98 @@
+"""All that one run leaves behind, and its file: JSON and arrays in an .npz, never a pickle."""
+
+import dataclasses
+import io
+import json
+from dataclasses import dataclass, field
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from ssncompare.arrays import Array
+from ssncompare.result import Status, Step
+from ssncompare.space.panels import Curves, Map, Panel
+from ssncompare.space.sample import Sample, norm
+from ssncompare.study.agreement import Answer
+from ssncompare.study.judge import Judged
+
+_CLASSES = {kind.__name__: kind for kind in (Step, Sample, Map, Curves)}
+
+
+@dataclass
+class Record:
+    row: dict[str, Any]
+    """The columns of runs.csv that need no other run."""
+    history: list[Step] = field(default_factory=list)
+    sample: Sample | None = None
+    convex: bool = True
+    panels: list[Panel] = field(default_factory=list)
+    fingerprint: str = ""
+
+    @classmethod
+    def failure(cls, status: Status, message: str, **columns: Any) -> "Record":
+        return cls({"status": str(status), "message": message, **columns})
+
+    @classmethod
+    def of(cls, judged: Judged) -> "Record":
+        problem, result, sample = judged.problem, judged.result, judged.sample
+        row: dict[str, Any] = {**result.counts, **judged.scalars}
+        row |= {"h": problem.h, "unknowns": problem.unknowns, "engine": result.engine}
+        row |= {"status": str(judged.status), "message": judged.message}
+        row |= {"objective": judged.objective, "residual": judged.residual}
+        row |= {"seconds": judged.seconds, "build_seconds": result.build_seconds}
+        for name in ("iterations", "outer_iterations", "coarse_iterations", "linear_iterations"):
+            row[name] = getattr(result, name)
+        if judged.errors:
+            name, error = next(iter(judged.errors.items()))
+            row |= {"error": error, "error_kind": "exact", "error_in": name}
+        if sample is None:
+            return cls(row, result.history)
+        row["norm"] = norm(sample.values, sample.weights)
+        row["objective_size"] = problem.objective_size()
+        return cls(row, result.history, sample, problem.convex, problem.pictures(result))
+
+    @property
+    def key(self) -> tuple[str, str, str, int]:
+        return self.row["model"], self.row["parameters"], self.row["solver"], self.row["n"]
+
+    @property
+    def converged(self) -> bool:
+        return self.row["status"] == Status.CONVERGED
+
+    @property
+    def answer(self) -> Answer:
+        assert self.sample is not None
+        return Answer(self.sample, self.row["objective"], self.row["objective_size"])
+
+    def to_bytes(self) -> bytes:
+        arrays: dict[str, Any] = {}
+        text = json.dumps(_encode(vars(self), arrays), default=str)
+        buffer = io.BytesIO()
+        np.savez(buffer, record=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+        return buffer.getvalue()
+
+    @classmethod
+    def read(cls, file: BinaryIO) -> "Record":
+        with np.load(file, allow_pickle=False) as arrays:
+
+            def decode(table: dict[str, Any]) -> Any:
+                if "$array" in table:
+                    return arrays[table["$array"]]
+                return _CLASSES[table.pop("$class")](**table) if "$class" in table else table
+
+            return cls(**json.loads(arrays["record"].tobytes(), object_hook=decode))
+
+
+def _encode(value: Any, arrays: dict[str, Array]) -> Any:
+    if isinstance(value, np.ndarray) and value.ndim:
+        arrays[name := f"array{len(arrays)}"] = value
+        return {"$array": name}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.item()
+    if dataclasses.is_dataclass(value):
+        return {"$class": type(value).__name__, **_encode(vars(value), arrays)}
+    if isinstance(value, dict):
+        return {key: _encode(entry, arrays) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(entry, arrays) for entry in value]
+    return value

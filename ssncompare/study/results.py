@@ -1,0 +1,125 @@
+"""The results of a sweep, in memory: records, and the tables that follow from them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from ssncompare.nlp.ipopt import DEFAULT_OPTIONS
+from ssncompare.result import Status
+from ssncompare.space.panels import Panel
+from ssncompare.study.case import Case
+from ssncompare.study.environment import describe_environment
+from ssncompare.study.fingerprint import digest
+from ssncompare.study.record import Record
+from ssncompare.study.tables import compared_rows, iterations_table, runs_table, summary_table
+
+FORMAT = 1
+"""The version of a results folder."""
+
+CaseKey: TypeAlias = tuple[str, str]
+"""A model's name, and its swept parameters as text."""
+
+
+@dataclass
+class Picture:
+    solver: str
+    n: int
+    panels: list[Panel]
+
+
+@dataclass
+class Tables:
+    """Everything that a report is made from."""
+
+    runs: pd.DataFrame
+    iterations: pd.DataFrame
+    summary: pd.DataFrame
+    manifest: dict[str, Any]
+    pictures: dict[CaseKey, Picture] = field(default_factory=dict)
+
+    @property
+    def faults(self) -> pd.DataFrame:
+        """The runs that failed or that disagree with the other side."""
+        runs = self.runs
+        return runs[(runs["status"] != Status.CONVERGED) | ~runs["agrees"].fillna(True)]
+
+
+def describe_case(case: Case) -> dict[str, Any]:
+    """A case's entry in the manifest."""
+    return {
+        "name": case.name,
+        "label": case.label,
+        "parameters": dict(case.parameters),
+        "title": case.title,
+        "problem": case.problem,
+        "statement": list(case.statement),
+        "solvers": [solver.name for solver in case.solvers],
+        "definition": digest(case.definition),
+        "model": case.description,
+    }
+
+
+def swept_names(entries: Iterable[dict[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(name for entry in entries for name in entry["parameters"]))
+
+
+class Results:
+    """Records by case, in the order in which the cases and their solvers were first asked for."""
+
+    def __init__(self, entries: Iterable[dict[str, Any]] = ()) -> None:
+        self.entries: dict[CaseKey, dict[str, Any]] = {}
+        self.records: dict[tuple[str, str, str, int], Record] = {}
+        self._interim_rows: dict[CaseKey, list[dict[str, Any]]] = {}
+        for entry in entries:
+            self.describe(entry)
+
+    def describe(self, entry: dict[str, Any]) -> None:
+        key = entry["name"], entry["label"]
+        solvers = [*entry["solvers"], *self.entries.get(key, entry)["solvers"]]
+        self.entries[key] = entry | {"solvers": list(dict.fromkeys(solvers))}
+
+    def add(self, record: Record) -> None:
+        self.records[record.key] = record
+        self._interim_rows.pop(record.key[:2], None)
+
+    def remove(self, record: Record) -> None:
+        del self.records[record.key]
+        self._interim_rows.pop(record.key[:2], None)
+
+    def manifest(self) -> dict[str, Any]:
+        models = list(self.entries.values())
+        context = {"environment": describe_environment(), "ipopt_options": DEFAULT_OPTIONS}
+        return {"format": FORMAT, **context, "models": models}
+
+    def interim_runs(self) -> pd.DataFrame:
+        """The runs table without the error estimates, which wait for the finest grid."""
+        for key in self.entries.keys() - self._interim_rows.keys():
+            self._interim_rows[key] = compared_rows(self._of(key), estimate_errors=False)
+        rows = (row for key in self.entries for row in self._interim_rows[key])
+        return runs_table(rows, swept_names(self.entries.values()))
+
+    def tables(self) -> Tables:
+        swept = swept_names(self.entries.values())
+        by_case = {key: self._of(key) for key in self.entries}
+        runs = runs_table((row for of in by_case.values() for row in compared_rows(of)), swept)
+        iterations = iterations_table((r for of in by_case.values() for r in of), swept)
+        return Tables(
+            runs, iterations, summary_table(runs, swept), self.manifest(), self.pictures()
+        )
+
+    def pictures(self) -> dict[CaseKey, Picture]:
+        return {key: found for key in self.entries if (found := _best_picture(self._of(key)))}
+
+    def _of(self, key: CaseKey) -> list[Record]:
+        order = self.entries[key]["solvers"]
+        records = [record for identity, record in self.records.items() if identity[:2] == key]
+        return sorted(records, key=lambda r: (order.index(r.row["solver"]), r.row["n"]))
+
+
+def _best_picture(records: Sequence[Record]) -> Picture | None:
+    """The most telling panels, from the finest grid that has them."""
+    drawn = [record for record in records if record.panels]
+    best = max(drawn, key=lambda record: (len(record.panels), record.row["n"]), default=None)
+    return best and Picture(best.row["solver"], best.row["n"], best.panels)

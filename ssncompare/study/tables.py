@@ -1,0 +1,130 @@
+"""From records to the three tables: runs, iterations and summary."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssncompare.result import Status
+from ssncompare.study import columns
+from ssncompare.study.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT, distance
+from ssncompare.study.record import Record
+from ssncompare.study.verdict import Verdict, observed_order, verdict
+
+# An error this far below the field's norm is the solver's tolerance, and shows no order.
+_ERROR_FLOOR = 1e-7
+
+
+def compared_rows(
+    records: Sequence[Record], *, estimate_errors: bool = True
+) -> list[dict[str, Any]]:
+    """The rows of one case, with what each owes to the others. `records` are in solver order."""
+    rows = [dict(record.row) for record in records]
+    converged = [record for record in records if record.converged]
+    for row, record in zip(rows, records, strict=True):
+        if not record.converged:
+            continue
+        references = (
+            other
+            for other in converged
+            if other.row["n"] == row["n"]
+            and other.row["side"] != row["side"]
+            and not other.row["regularised"]
+        )
+        if reference := next(references, None):
+            row |= _comparison(record, reference)
+        if estimate_errors and "error" not in row:
+            own = (other for other in converged if other.row["solver"] == row["solver"])
+            finest = max(own, key=lambda other: other.row["n"])
+            if finest.row["h"] < row["h"]:
+                error = record.answer.sample.distance_to_finer(finest.answer.sample)
+                row |= {"error": error, "error_kind": "estimate" if np.isfinite(error) else ""}
+    return rows
+
+
+def _comparison(record: Record, reference: Record) -> dict[str, Any]:
+    gap, other = distance(record.answer, reference.answer), reference.row["solver"]
+    found: dict[str, Any] = {"difference": gap.field, "objective_difference": gap.objective}
+    if record.row["regularised"]:
+        return found
+    found["agrees"] = gap.agrees
+    if not gap.agrees:
+        found["message"] = (
+            f"disagrees with {other}: "
+            f"the fields differ by {gap.field:.1e} (limit {FIELD_LIMIT:.0e}), "
+            f"the objectives by {gap.objective:.1e} (limit {OBJECTIVE_LIMIT:.0e})"
+        )
+        if not record.convex and gap.objective > OBJECTIVE_LIMIT:
+            lower = min(record, reference, key=lambda r: r.row["objective"]).row["solver"]
+            found["message"] += f"; these may be different local minima, and {lower}'s is lower"
+    return found
+
+
+def runs_table(rows: Iterable[Mapping[str, Any]], swept: Sequence[str]) -> pd.DataFrame:
+    frame = pd.DataFrame(list(rows))
+    return _typed(frame, columns.RUN_COLUMNS, swept)
+
+
+def iterations_table(records: Iterable[Record], swept: Sequence[str]) -> pd.DataFrame:
+    rows = []
+    for record in records:
+        names = [*columns.RUN, *(name for name in swept if f"{name}=" in record.row["parameters"])]
+        identity = {name: record.row.get(name) for name in names}
+        rows += [identity | vars(step) for step in record.history]
+    return typed_iterations(pd.DataFrame(rows), swept)
+
+
+def typed_iterations(frame: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
+    return _typed(frame, columns.ITERATION_COLUMNS, swept)
+
+
+def summary_table(runs: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
+    rows = []
+    for identity, series in runs.groupby(columns.SERIES, sort=False):
+        series = series.sort_values("n")
+        solved = series[series["status"] == Status.CONVERGED]
+        failures, compared = len(series) - len(solved), series["agrees"].dropna()
+        found = Verdict("undecided")
+        if not failures:
+            found = verdict(series["n"].tolist(), series["iterations"].tolist())
+        row = dict(zip(columns.SERIES, identity, strict=True))
+        row |= {name: series[name].iloc[0] for name in swept if f"{name}=" in row["parameters"]}
+        counts = series["iterations"].astype(str).where(series["status"] == Status.CONVERGED, "-")
+        row |= {
+            "side": series["side"].iloc[0],
+            "verdict": found.name,
+            "exponent": found.exponent,
+            "order": _order(solved),
+            "agrees": compared.all() if len(compared) else None,
+            "difference": series["difference"].max(),
+            "counts": " ".join(counts),
+            "failures": failures,
+        }
+        rows.append(row)
+    return _typed(pd.DataFrame(rows), columns.SUMMARY_COLUMNS, swept)
+
+
+def _order(solved: pd.DataFrame) -> float:
+    known = solved[solved["error"].notna()]
+    if known.empty or (known["error"] < _ERROR_FLOOR * known["norm"]).iloc[-3:].any():
+        return np.nan
+    reference_h = solved["h"].min() if known["error_kind"].iloc[0] == "estimate" else 0.0
+    return observed_order(known["h"].to_numpy(), known["error"].to_numpy(), reference_h)
+
+
+def _typed(frame: pd.DataFrame, standard: Sequence[str], swept: Sequence[str]) -> pd.DataFrame:
+    """The standard columns with fixed types, the swept ones after `parameters`, others last."""
+    split = standard.index("parameters") + 1
+    order = [*standard[:split], *swept, *standard[split:], *sorted(frame.columns)]
+    frame = frame.reindex(columns=list(dict.fromkeys(order)))
+    for name in frame.columns.difference(swept):
+        if name in columns.TEXT:
+            frame[name] = frame[name].fillna("").astype(str)
+        elif name in columns.WHOLE:
+            frame[name] = frame[name].astype("Int64")
+        elif name in columns.BOOLEAN:
+            frame[name] = frame[name].astype("boolean")
+        else:
+            frame[name] = frame[name].astype(float)
+    return frame

@@ -1,0 +1,137 @@
+"""A model defined in Python: a user's own problem, or their solvers for a built-in one."""
+
+import inspect
+import runpy
+import sys
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from ssncompare.errors import InputError, located, suggestion
+from ssncompare.model.schema import Table, validate
+from ssncompare.model.text import require_readable
+from ssncompare.problems.base import Problem
+from ssncompare.result import Result
+from ssncompare.study.case import Case, Solver
+from ssncompare.study.model_file import Sizes, load_model_file
+
+
+@dataclass
+class Model:
+    """A problem with its sizes and solvers, for `run`, `solve`, or a .py file given to a command.
+
+    `problem` is a `Problem` subclass, called as `problem(n, **data)`. It may instead be a catalogue
+    name or a TOML file: the solvers given here then join that model's own.
+    """
+
+    problem: Callable[..., Problem] | str | Path
+    _: KW_ONLY
+    sizes: Sequence[int] | None = None
+    solvers: Mapping[str, Callable[[Any], Result]] = field(default_factory=dict)
+    """Hand-coded solvers by name: `solver(problem)` returns a `Result`."""
+    nlps: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
+    """NLPs for IPOPT by name: `nlp(problem)` returns a `CasadiNlp` or a `PyomoNlp`."""
+    data: Mapping[str, Any] = field(default_factory=dict)
+    name: str = ""
+    title: str = ""
+
+
+class _SizeList(Table):
+    sizes: Sizes
+
+
+def load_user_model(
+    model: Model,
+    settings: Mapping[str, Any],
+    sizes: Sequence[int] | None,
+    solvers: Sequence[str] | None,
+) -> Case:
+    own = {name: Solver(name, "newton", function) for name, function in model.solvers.items()}
+    if twice := sorted(own.keys() & model.nlps.keys()):
+        raise InputError(f"'{twice[0]}' names both a solver and an NLP")
+    own |= {name: Solver(name, "ipopt", function) for name, function in model.nlps.items()}
+    for solver in own.values():
+        if not callable(solver.function):
+            raise InputError(f"the solver '{solver.name}' is not a function")
+    sizes = model.sizes if sizes is None else sizes
+    if not isinstance(model.problem, str | Path):
+        name = model.name or getattr(model.problem, "__name__", "model")
+        with located(name):
+            return _own_problem(model, name, own, settings, sizes, solvers or list(own))
+    settings = {**model.data, **settings}
+    if solvers is None:
+        builtin = load_model_file(model.problem, settings, sizes).solvers
+        solvers = [*own, *(solver.name for solver in builtin)]
+    case = load_model_file(model.problem, settings, sizes, [own.get(s, s) for s in solvers])
+    return replace(case, name=model.name or case.name, title=model.title or case.title)
+
+
+def _own_problem(
+    model: Model,
+    name: str,
+    own: Mapping[str, Solver],
+    settings: Mapping[str, Any],
+    sizes: Sequence[int] | None,
+    solvers: Sequence[str],
+) -> Case:
+    if not callable(model.problem):
+        raise InputError("the problem must be a Problem subclass, a catalogue name or a file")
+    if not solvers:
+        raise InputError("the model has neither solvers nor nlps")
+    if unknown := [solver for solver in solvers if solver not in own]:
+        raise InputError(f"it has no solver '{unknown[0]}'; {suggestion(unknown[0], own)}")
+    listed = validate(_SizeList, {} if sizes is None else {"sizes": list(sizes)}).sizes
+    data = {**model.data, **{key.removeprefix("data."): value for key, value in settings.items()}}
+    signature = inspect.signature(model.problem)
+    try:
+        signature.bind(listed[0], **data)
+    except TypeError as error:
+        stray = [key for key in data if key not in signature.parameters]
+        hint = f"; {suggestion(stray[0], list(signature.parameters)[1:])}" if stray else ""
+        raise InputError(f"data: the problem's constructor does not fit: {error}{hint}") from None
+    ordered = sorted(set(listed))
+    return Case(
+        name=name,
+        origin=name,
+        title=model.title,
+        problem=getattr(model.problem, "__name__", name),
+        make_problem=partial(model.problem, **data),
+        sizes=dict.fromkeys(solvers, ordered),
+        solvers=[own[solver] for solver in dict.fromkeys(solvers)],
+        description={"sizes": ordered, "data": data},
+        definition=data,
+    )
+
+
+def read_python_models(path: Path) -> list[Model]:
+    """Run a user's file, and return the models that it defines at its top level."""
+    require_readable(path)
+    folder, known = path.resolve().parent, set(sys.modules)
+    sys.path.insert(0, str(folder))
+    try:
+        namespace = runpy.run_path(str(path), run_name="ssncompare_user_model")
+    except (Exception, SystemExit) as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+        line = f", line {frames[-1].lineno}" if frames else ""
+        raise InputError(f"{path}{line}: {type(error).__name__}: {error}") from None
+    finally:
+        sys.path.remove(str(folder))
+    # The file's neighbours travel with it, since a cluster's workers cannot import them.
+    for name in sys.modules.keys() - known:
+        top = folder / name.partition(".")[0]
+        source = Path(getattr(sys.modules[name], "__file__", None) or "")
+        beside = top.with_suffix(".py") == source or top in source.parents
+        if beside and top.name != "ssncompare" and source.suffix == ".py":
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+    models = {name: value for name, value in namespace.items() if isinstance(value, Model)}
+    if not models:
+        raise InputError(f"{path}: it defines no ssncompare.Model at its top level")
+    return [
+        replace(model, name=model.name or (path.stem if len(models) == 1 else variable))
+        for variable, model in models.items()
+    ]
