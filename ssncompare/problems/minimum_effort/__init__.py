@@ -1,0 +1,1 @@
+"""Control of an elliptic equation with the least possible amplitude."""
