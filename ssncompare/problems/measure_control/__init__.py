@@ -1,0 +1,1 @@
+"""Elliptic control by measures."""
