@@ -1,0 +1,198 @@
+"""Semismooth Newton on the maximum principle, with continuation in the weight ε of |u − centre|².
+
+Each stage is centred on the control of the one before. These are proximal steps, whose fixed
+points solve the unregularised problem, so ε never has to come near the rounding error.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ssncompare.arrays import Array, Fields
+from ssncompare.model.schema import NewtonOptions
+from ssncompare.newton.log import Log
+from ssncompare.newton.loop import Outcome, newton
+from ssncompare.newton.nested import Coarse, nested
+from ssncompare.problems.exit_time.linearisation import (
+    Linearisation,
+    Scaled,
+    Stage,
+    Unknowns,
+)
+from ssncompare.problems.exit_time.problem import ExitTime
+from ssncompare.problems.exit_time.systems import Descent, Iterate, Optimality
+from ssncompare.result import Result, Status
+
+_FIRST_EPSILON = 3.0
+_EPSILON_FACTOR = 0.25
+_MAX_STAGES = 60
+_PENALTIES = 30 * 3.0 ** np.arange(10)
+_NEWTON_STEPS = 12
+_DESCENT_STEPS = 40
+_NEARLY_FEASIBLE = 0.02
+_DOUBLINGS = 6
+
+
+def ssn(
+    problem: ExitTime, options: NewtonOptions, coarse: Coarse[ExitTime] | None = None
+) -> Result:
+    log = Log(options.max_iterations)
+    if problem.arrived:
+        log.record_start(0.0, None)
+        return log.result(problem.at_rest(), Status.CONVERGED)
+    # A trial step may leave the domain of a formula. The iteration tests for that.
+    with np.errstate(all="ignore"):
+        outcome = coarse and _continue(*_refined_start(problem, coarse), log, options.tolerance)
+        if not (outcome and outcome.converged):
+            outcome = _solve_cold(problem, log, options.tolerance)
+        fields = outcome.point.at.fields()
+        return log.result(fields, *_verdict(problem, fields, outcome.status))
+
+
+def ssn_nested(problem: ExitTime, options: NewtonOptions) -> Result:
+    rough = options.model_copy(update={"tolerance": max(options.tolerance, 1e-3)})
+    return nested(ssn, problem, options, rough)
+
+
+def _verdict(problem: ExitTime, fields: Fields, status: Status) -> tuple[Status, str]:
+    tau = fields["tau"]
+    if status == Status.INFEASIBLE:
+        reason = f", the longest that {problem.n} steps resolve" * (
+            tau > 0.99 * problem.longest_time
+        )
+        return status, (
+            f"no trajectory was found that reaches the terminal set by τ = {tau:.3g}{reason}; "
+            "the search is local, so if there is one, try data.time_guess or a larger n"
+        )
+    if problem.unresolved(fields):
+        return Status.INACCURATE, (
+            f"{problem.n} steps do not resolve the dynamics up to τ = {tau:.3g}; raise n, "
+            "and check that the terminal set can be reached and that waiting has a cost"
+        )
+    if status != Status.CONVERGED and tau > 100 * problem.units.ample_time:
+        return Status.DIVERGED, (
+            f"the cost still falls at τ = {tau:.3g}, so there may be no minimum; "
+            "is data.running_cost positive?"
+        )
+    return status, ""
+
+
+def _solve_cold(problem: ExitTime, log: Log, tolerance: float) -> Outcome[Iterate]:
+    """Double a fixed final time until the terminal set is within reach, then set it free.
+
+    Set free too early, τ would fall to 0, where the cost is least and no control has any effect.
+    """
+    guess = problem.neutral_guess()
+    for time in np.unique(
+        np.minimum(guess["tau"] * 2 ** np.arange(_DOUBLINGS + 1), problem.longest_time)
+    ):
+        scaled = Scaled(problem, time)
+        start = scaled.unknowns(guess | {"tau": time})
+        reached = _start_up(Stage(scaled, _FIRST_EPSILON, start.trial, start_up=True), start, log)
+        outcome = reached
+        if reached.converged:
+            outcome = _continue(*_first_stage(reached.point.at), log, tolerance)
+        if outcome.status != Status.INFEASIBLE:
+            return outcome
+    return replace(reached, status=Status.INFEASIBLE)
+
+
+def _start_up(stage: Stage, start: Unknowns, log: Log) -> Outcome[Iterate]:
+    """Multiplier updates towards the terminal set, for as long as they bring it nearer."""
+    previous = np.inf
+    for penalty in _PENALTIES:
+        log.begin_stage(stage.epsilon)
+        descent = Descent(stage, start, penalty)
+        outcome = newton(descent, start.flat(), log, 3e-3, max_steps=_DESCENT_STEPS)
+        at = outcome.point.at
+        if at.violation <= _NEARLY_FEASIBLE:
+            return replace(outcome, status=Status.CONVERGED)
+        if log.exhausted:
+            return replace(outcome, status=Status.MAX_ITERATIONS)
+        if not at.violation < 0.7 * previous:
+            break
+        start, previous = at.unknowns, at.violation
+    return replace(outcome, status=Status.INFEASIBLE)
+
+
+def _continue(stage: Stage, start: Unknowns, log: Log, tolerance: float) -> Outcome[Iterate]:
+    """Take proximal steps of falling ε until the unregularised system holds."""
+    problem, accuracy = stage.scaled.problem, 1e-2 * min(stage.epsilon, 0.1)
+    for count in range(_MAX_STAGES):
+        log.begin_stage(stage.epsilon)
+        outcome = _solve_stage(stage, start, log, accuracy)
+        fields = outcome.point.at.fields()
+        residual = np.max(list(problem.optimality(fields).values()))
+        if residual <= tolerance:
+            return replace(outcome, status=Status.CONVERGED)
+        # After a stage has reached the terminal set, losing it is the method's failure.
+        lost = outcome.status == Status.INFEASIBLE and count > 0
+        if lost or fields["tau"] > 2 * problem.longest_time:
+            return replace(outcome, status=Status.DIVERGED)
+        if not outcome.converged:
+            return outcome
+        stage, start = _next_stage(outcome.point.at)
+        accuracy = max(1e-2 * min(residual, stage.epsilon, 0.1), 1e-3 * tolerance)
+    return replace(outcome, status=Status.DIVERGED)
+
+
+def _solve_stage(stage: Stage, start: Unknowns, log: Log, accuracy: float) -> Outcome[Iterate]:
+    """Newton's method; wherever that fails, a multiplier update to bring it a better start."""
+    previous = 0.0
+    for updates, penalty in enumerate(_PENALTIES):
+        if previous <= _NEARLY_FEASIBLE:
+            system = Optimality(stage)
+            outcome = newton(system, start.flat(), log, accuracy, max_steps=_NEWTON_STEPS)
+            if outcome.converged:
+                return outcome
+        descent = Descent(stage, start, penalty)
+        outcome = newton(descent, start.flat(), log, max(accuracy, 1e-8), max_steps=_DESCENT_STEPS)
+        at = outcome.point.at
+        if log.exhausted:
+            return replace(outcome, status=Status.MAX_ITERATIONS)
+        if updates >= 2 and not at.violation <= max(0.7 * previous, 1e-3):
+            return replace(outcome, status=Status.INFEASIBLE)
+        previous = at.violation
+        # Further out, the penalty was too weak to hold on to the terminal set.
+        if at.violation <= 10 * _NEARLY_FEASIBLE:
+            start = at.unknowns
+    return replace(outcome, status=Status.DIVERGED)
+
+
+def _first_stage(at: Linearisation) -> tuple[Stage, Unknowns]:
+    """Centre on the start-up's control. Its multipliers belong to another cost, and are dropped."""
+    stage = Stage(at.stage.scaled, _FIRST_EPSILON, at.control)
+    lengths = np.linalg.norm(at.control, axis=1, keepdims=True)
+    heading = at.control / np.where(lengths > 0, lengths, 1)
+    return stage, at.unknowns._replace(
+        trial=at.control + stage.delta / stage.epsilon * heading,
+        adjoint=np.zeros_like(at.unknowns.adjoint),
+        multiplier=np.zeros_like(at.unknowns.multiplier),
+    )
+
+
+def _next_stage(at: Linearisation) -> tuple[Stage, Unknowns]:
+    """The new w keeps the control and its subgradient, so the first step is along the tangent."""
+    scaled = at.stage.scaled
+    # Below h a switch takes up one step at most, and the proximal steps converge quickly.
+    epsilon = max(_EPSILON_FACTOR * at.stage.epsilon, 1e-4 * scaled.problem.h)
+    trial = at.control + (at.unknowns.trial - at.control) * at.stage.epsilon / epsilon
+    return Stage(scaled, epsilon, at.control), at.unknowns._replace(trial=trial)
+
+
+def _refined_start(problem: ExitTime, coarse: Coarse[ExitTime]) -> tuple[Stage, Unknowns]:
+    """The coarse answer, with an ε that spreads each switch over a few steps."""
+    old, fields = coarse.problem, dict(coarse.result.fields)
+    fields["state"] = _interpolate(problem.nodes, old.nodes, fields["state"])
+    for name in ("control", "adjoint"):
+        fields[name] = _interpolate(problem.midpoints, old.midpoints, fields[name])
+    scaled = Scaled(problem, fields["tau"])
+    start = scaled.unknowns(fields)
+    switching = problem.switching(fields) * problem.gamma / problem.units.cost_rate
+    epsilon = max(2 * np.abs(np.diff(switching, axis=0)).mean(), problem.h / 10)
+    stage = Stage(scaled, epsilon, start.trial)
+    return stage, start._replace(trial=stage.centre - switching / epsilon)
+
+
+def _interpolate(points: Array, known: Array, values: Array) -> Array:
+    return np.column_stack([np.interp(points, known, column) for column in values.T])

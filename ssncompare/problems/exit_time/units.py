@@ -1,0 +1,138 @@
+"""The sizes that the data suggest for time, states and cost, without solving anything."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import expm
+
+from ssncompare.arrays import Array
+from ssncompare.problems.exit_time.formulas import Formulas
+
+_SAMPLES = 64
+_TIMES = np.r_[0, np.geomspace(1e-9, 1e9, 121)]
+
+
+@dataclass(frozen=True)
+class Units:
+    time: float
+    """About the least time in which the terminal set could be reached, and often much less."""
+    ample_time: float
+    """A time that is likely to suffice."""
+    state: Array
+    """How far each state can move in the least time."""
+    terminal: Array
+    """How much each terminal function changes with such a move."""
+    cost_rate: float
+    """The size of f + δ|u|."""
+    goal: Array
+    """A point on or near the terminal set, close to the start."""
+
+
+@lru_cache(maxsize=8)
+@np.errstate(all="ignore")
+def estimate_units(
+    formulas: Formulas, origin: tuple[float, ...], delta: float, gamma: float
+) -> Units:
+    """Units that change with those of the model, so that the scaled problem does not."""
+    start = np.array(origin)
+    shares = np.random.default_rng(0).choice([0, 0.25, 0.5, 0.75, 1], (_SAMPLES, len(start)))
+    time, low, high = _reachable_box(formulas, start, gamma, shares)
+    state = _positive(np.maximum(high, -low), _positive(np.abs(start), 1.0))
+    points = start + low + shares * (high - low)
+    miss, normals = formulas.terminal(start)
+    misses = formulas.terminal(points)[0]
+    terminal = _positive(np.fmax(np.linalg.norm(normals * state, axis=1), np.abs(miss)), 1.0)
+    costs = np.abs(formulas.running_cost(np.vstack([start, points])))
+    cost_rate = costs[np.isfinite(costs)].mean() + delta * gamma
+    # Where g is flat at the start, only the samples tell in which direction the set lies.
+    nearest = np.nan_to_num(np.abs(misses / terminal).sum(axis=1), nan=np.inf).argmin()
+    near = start if normals.any(axis=1).all() else points[nearest]
+    goal = _nearest_goal(formulas, near, state, terminal)
+    ample_time = max(
+        _linearised_time(formulas, start, goal, anchor, gamma, 3 * time) for anchor in (start, goal)
+    )
+    return Units(time, ample_time, state, terminal, float(cost_rate) or 1.0, goal)
+
+
+def _reachable_box(
+    formulas: Formulas, start: Array, gamma: float, shares: Array
+) -> tuple[float, Array, Array]:
+    """Grow a box of displacements at the greatest speeds in it, until each gᵢ can vanish there.
+
+    Returns the time and the two corners; for a box that never gets there, those of the time 1.
+    """
+    miss, normals = formulas.terminal(start)
+    rest = np.zeros((1, len(formulas.control_names)))
+    # A state's own decay is taken implicitly, for it limits the growth of the box.
+    decay = np.maximum(0, -formulas.slopes(start[None], rest)[0][0].diagonal())
+    low = high = np.zeros_like(start)
+    fallback = 1.0, low, high
+    for before, time in pairwise(_TIMES):
+        moves = low + shares * (high - low)
+        drift, gain = formulas.drift_and_gain(start + moves)
+        drift, thrust = drift + decay * moves, gamma * np.linalg.norm(gain, axis=2)
+        step = time - before
+        low = np.fmin(low, (low + step * np.fmin.reduce(drift - thrust)) / (1 + step * decay))
+        high = np.fmax(high, (high + step * np.fmax.reduce(drift + thrust)) / (1 + step * decay))
+        if not np.isfinite(high - low).all():
+            break
+        # Samples can miss a small set, and the tangent plane can miss a curved one.
+        sampled = miss * formulas.terminal(start + low + shares * (high - low))[0]
+        corners = np.where(miss[:, None] * normals > 0, low, high)
+        tangent = miss * (miss + np.sum(normals * corners, axis=1))
+        if (np.fmin(np.fmin.reduce(sampled), tangent) <= 0).all():
+            return float(time), low, high
+        if time <= 1:
+            fallback = float(time), low, high
+    return fallback
+
+
+def _linearised_time(
+    formulas: Formulas, start: Array, goal: Array, anchor: Array, gamma: float, least: float
+) -> float:
+    """When the system, linearised at `anchor`, gets there with half the energy at its disposal.
+
+    The box knows nothing of oscillations, which a weak control needs many periods to stop.
+    Returns `least` if the linearisation never gets there.
+    """
+    drift, gain = (part[0] for part in formulas.drift_and_gain(anchor[None]))
+    generator = np.zeros((len(start) + 1,) * 2)
+    generator[:-1, :-1] = formulas.slopes(anchor[None], np.zeros((1, gain.shape[1])))[0][0]
+    generator[:-1, -1] = drift
+    miss, normals = formulas.terminal(goal)
+    doublings = 8
+    for time in least * np.sqrt(2) ** np.arange(12):
+        step = time / 2**doublings
+        flow, gramian = expm(step * generator), step * gain @ gain.T
+        for _ in range(doublings):
+            gramian = gramian + flow[:-1, :-1] @ gramian @ flow[:-1, :-1].T
+            flow = flow @ flow
+        gap = miss + normals @ (anchor + flow[:-1] @ np.r_[start - anchor, 1] - goal)
+        try:
+            energy = gap @ np.linalg.solve(normals @ gramian @ normals.T, gap)
+        except np.linalg.LinAlgError:
+            break
+        if 0 <= energy <= gamma**2 * time / 2:
+            return float(time)
+    return least
+
+
+def _nearest_goal(formulas: Formulas, start: Array, state: Array, terminal: Array) -> Array:
+    """Short Gauss-Newton steps on g = 0, for as long as they help."""
+    goal = start
+    for _ in range(12):
+        miss, normals = formulas.terminal(goal)
+        move = np.linalg.lstsq(normals * state / terminal[:, None], -miss / terminal)[0]
+        trial = goal + state * move / max(1, np.abs(move).max())
+        new_miss, new_normals = formulas.terminal(trial)
+        nearer = np.linalg.norm(new_miss / terminal) < np.linalg.norm(miss / terminal)
+        if not (nearer and np.isfinite(new_normals).all()):
+            break
+        goal = trial
+    return goal
+
+
+def _positive(values: Array, otherwise: Array | float) -> Array:
+    return np.where(np.isfinite(values) & (values > 0), values, otherwise)
