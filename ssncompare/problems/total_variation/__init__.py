@@ -1,0 +1,1 @@
+"""Bingham flow, denoising and friction: a quadratic energy plus ∫ g|Λu|."""
