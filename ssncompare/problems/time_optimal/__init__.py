@@ -1,0 +1,1 @@
+"""Time-optimal control of a linear system."""

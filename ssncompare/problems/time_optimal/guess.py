@@ -1,0 +1,99 @@
+"""IPOPT's starting point, from the data alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from ssncompare.arrays import Array
+from ssncompare.problems.time_optimal.horizon import least_time, natural_time
+from ssncompare.problems.time_optimal.problem import TimeOptimal
+
+_STEPS = 64
+_REWEIGHTINGS = 12
+_GROWTH = 1.1
+_MAX_TIMES = 1000
+_HOPELESS = 1e30
+"""The effort where no control reaches the goal; finite, so that it can be minimised over."""
+
+
+class Guess(NamedTuple):
+    tau: float
+    state: Array
+    control: Array
+
+
+def starting_point(problem: TimeOptimal) -> Guess:
+    """The first of a series of times that least squares cannot rule out, with its control.
+
+    IPOPT finds a local minimum, so it should start near the earliest one.
+    """
+    data, horizon = (problem.a, problem.b, problem.start, problem.goal), problem.horizon.time
+    if horizon == 0:
+        return _straight(problem, 0.0)
+    frequency = np.abs(np.linalg.eigvals(problem.a).imag).max()
+    longest_stride = 0.3 / frequency if frequency else np.inf
+    trials: dict[float, float] = {}
+
+    def effort(tau: float) -> float:
+        steps = min(problem.n, max(_STEPS, 4 * problem.states, int(8 * frequency * tau)))
+        trials[tau] = _least_effort(problem, tau, steps)[0]
+        return trials[tau]
+
+    times, efforts = [least_time(*data)], [_HOPELESS]
+    while times[-1] < horizon and len(times) < _MAX_TIMES:
+        times.append(min(_GROWTH * times[-1], times[-1] + longest_stride, horizon))
+        efforts.append(effort(times[-1]))
+        if len(times) > 2 and efforts[-2] < min(efforts[-3], 0.999 * efforts[-1]):
+            # The state swings past the goal, which may be within reach for just a moment.
+            bounds, precision = (times[-3], times[-1]), {"xatol": 1e-4 * times[-1]}
+            if optimize.minimize_scalar(effort, bounds=bounds, options=precision).fun <= 1:
+                break
+        if efforts[-1] <= 1:
+            break
+    tau = min(trials, key=lambda time: (max(trials[time], 1), time))
+    least, control = _least_effort(problem, tau, problem.n)
+    if least == _HOPELESS:
+        return _straight(problem, min(natural_time(*data), horizon))
+    return Guess(tau, _simulated(problem, tau, control), np.clip(control, -1, 1))
+
+
+def _straight(problem: TimeOptimal, tau: float) -> Guess:
+    state = problem.start + np.outer(problem.nodes, problem.goal - problem.start)
+    return Guess(tau, state, np.zeros((problem.n, problem.inputs)))
+
+
+@np.errstate(all="ignore")  # Growing modes may overflow.
+def _least_effort(problem: TimeOptimal, tau: float, steps: int) -> tuple[float, Array]:
+    """A lower bound on max |u| over the controls that reach the goal, by Lawson's reweighting."""
+    implicit, gain = problem.step_matrices(tau / steps)
+    step = np.linalg.inv(implicit)
+    columns, blocks = np.c_[gain, problem.start], []
+    for _ in range(steps):
+        columns = step @ columns
+        blocks.append(columns[:, :-1])
+    reach, way = np.hstack(blocks[::-1]), problem.goal - columns[:, -1]
+    sizes = np.abs(reach).sum(axis=1) + np.abs(way)
+    if not np.isfinite(sizes).all():
+        return _HOPELESS, np.empty(0)
+    sizes[sizes == 0] = 1
+    reach, way = reach / sizes[:, None], way / sizes
+    weights = np.full(reach.shape[1], 1 / reach.shape[1])
+    for _ in range(_REWEIGHTINGS):
+        weighted = np.linalg.lstsq(reach / np.sqrt(weights), way)[0]
+        control, effort = weighted / np.sqrt(weights), float(np.linalg.norm(weighted))
+        if not 0 < effort <= 1:
+            break
+        weights = weights * (np.abs(control) + 1e-3 * effort)
+        weights /= weights.sum()
+    if np.linalg.norm(reach @ control - way) > 1e-6:
+        return _HOPELESS, np.empty(0)
+    return effort, control.reshape(steps, -1)
+
+
+def _simulated(problem: TimeOptimal, tau: float, control: Array) -> Array:
+    implicit, gain = problem.step_matrices(tau / problem.n)
+    step, states = np.linalg.inv(implicit), [problem.start]
+    for push in control @ gain.T:
+        states.append(step @ (states[-1] + push))
+    return np.array(states)
