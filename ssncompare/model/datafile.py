@@ -38,7 +38,7 @@ class DataFile:
         path = folder / options.file.replace("\\", "/")
         numbers = read_numbers(path, options)
         rows = options.rows or ("-y" if numbers.is_image else "y")
-        layout = "grid" if numbers.is_image else options.layout
+        layout = "grid" if numbers.is_image or options.rows else options.layout
         return cls(path.name, numbers.values, numbers.names, numbers.is_image, layout, rows)
 
     def matrix(self) -> Array:

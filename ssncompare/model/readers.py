@@ -73,6 +73,8 @@ def _from_cells(cells: table.Cells, options: FileOptions) -> Numbers:
     if cells.delimiter == "," and _may_be_decimal_commas(names, rows, options.decimal):
         rows = [table.Row(row.line, [",".join(row.cells)]) for row in rows]
     width = max(len(names), Counter(len(row.cells) for row in rows).most_common(1)[0][0])
+    if len(names) == 1 < width and names != ["x"]:
+        names = []  # It was a title.
     if names and len(names) < width:
         raise InputError(f"line {rows[0].line} has {width} values, but the header {len(names)}")
     wanted = _wanted_columns(names, options.column) or range(width)
@@ -117,7 +119,7 @@ def _split_header(cells: table.Cells, header: bool | None) -> tuple[list[str], l
         if "x" in (names := _names(row)):
             return names, rows[first:]
     names = _names(rows[first - 1]) if first else []
-    return (names if len(names) in (width, 1 if width == 2 else width) else []), rows[first:]
+    return (names if len(names) in (width, 1) else []), rows[first:]
 
 
 def _names(row: table.Row) -> list[str]:

@@ -1,6 +1,7 @@
 """Interpolating values at scattered points, which must cover the domain."""
 
 import numpy as np
+from scipy import ndimage
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree, QhullError
 
@@ -60,7 +61,9 @@ def _require_no_holes(points: Array, targets: Array) -> None:
     places = np.column_stack([axis[index] for axis, index in zip(axes, holes.T, strict=True)])
     tree = KDTree(targets)
     distances, nearest = tree.query(places)
-    # A gap counts if the domain's own nodes are as near to it as to each other.
-    within = distances <= 0.75 * tree.query(targets[nearest], k=2)[0][:, 1]
+    # A lone gap is a lost row. A larger one may be a hole in the domain, if no node is near it.
+    labels, _ = ndimage.label(~present)
+    lone = np.bincount(labels.ravel())[labels[tuple(holes.T)]] == 1
+    within = lone | (distances <= 0.75 * tree.query(targets[nearest], k=2)[0][:, 1])
     if within.any():
         raise InputError(f"its grid of points has a gap at {describe_point(places[within][0])}")

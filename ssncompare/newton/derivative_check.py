@@ -92,18 +92,19 @@ def _limits(
 
 
 def _limit(slopes: Array, predicted: Array, bounds: Array, residual: Array) -> float:
-    """The arrays have a row for each length. Each entry may be judged at its own best length."""
-    defined = np.isfinite(slopes)
-    size = max(np.abs(slopes[defined]).max(initial=0), bounds[np.isfinite(bounds)].max(initial=0))
-    remainders = np.where(defined, slopes - predicted, np.nan)
-    if np.abs(remainders[0]).max() <= 1e-13 * np.abs(residual).max() and not bounds.any():
-        return 0.0  # The equation does not depend on this unknown, but for rounding.
-    # Richardson's step removes the remainder of a smooth term, which is linear in the length.
-    limits = np.abs(10 * remainders[1:] - remainders[:-1]) / 9
-    # Below the rounding of F, a missing term would seem to vanish too.
-    resolved = size * _LENGTHS[1:, None] > 1e-12 * np.abs(residual)
-    best = np.where(np.isfinite(limits) & resolved, limits, np.inf).min(axis=0)
-    best = np.fmin(best, limits[0])
-    # A term such as |x|^1.5 converges, but too slowly to come near 0.
-    falling = (np.abs(remainders[-4:]) < np.abs(remainders[-5:-1]) / 1.5).all(axis=0)
-    return float(best[defined.any(axis=0) & ~falling].max(initial=0) / (size or 1))
+    """The arrays have a row for each length, and a column for each entry of the equation.
+
+    A wrong derivative leaves a remainder that settles on a constant. A right one leaves curvature,
+    which falls with the length, and rounding or the crossing of a kink, which rise.
+    """
+    magnitudes = np.abs([slopes, bounds])
+    size = magnitudes[np.isfinite(magnitudes)].max(initial=0)
+    # Where the change in F is lost in F's own rounding, the remainder says nothing.
+    resolved = size * _LENGTHS[:, None] > 1e-13 * np.abs(residual)
+    resolved &= (slopes != 0) | (slopes[0] == 0)
+    remainders = np.where(resolved & np.isfinite(slopes), slopes - predicted, np.nan)
+    steady = np.abs(np.diff(remainders, axis=0)) < 0.1 * np.abs(remainders[1:])
+    settled = (steady[1:] & steady[:-1]).any(axis=0)
+    if (np.isfinite(slopes) & ~np.isfinite(predicted)).all(axis=0).any():
+        return np.inf
+    return float(np.nanmin(np.abs(remainders[:, settled]), axis=0).max(initial=0) / (size or 1))

@@ -50,9 +50,12 @@ class BuiltinProblem(Problem, Generic[DataT]):
     def assemble(self) -> None:
         """Build the matrices that both sides share, before the clock starts."""
 
+    def check(self) -> None:
+        """Raise `InputError` for faults that would otherwise show only after a solve."""
+
     def coarser(self) -> Self | None:
         """The problem with about half the n, unless that grid is too coarse for the data."""
-        if (n := (self.n + 1) // 2) < self._least_size():
+        if not self._least_size() <= (n := (self.n + 1) // 2) < self.n:
             return None
         try:
             return type(self)(self.model, n)
@@ -116,9 +119,6 @@ class PdeProblem(BuiltinProblem[DataT]):
         self.operator = EllipticOperator(self.space, model.operator.coefficients(self.space))
         self.h = self.space.h
         self.unknowns = self.space.interior.size
-        for key in ("state", "control"):
-            if isinstance(getattr(model.exact, key), list):
-                raise InputError(f"exact.{key}: expected one field, not a list")
 
     @classmethod
     def estimate_unknowns(cls, model: ModelTables[DataT], n: int) -> int:
@@ -126,6 +126,14 @@ class PdeProblem(BuiltinProblem[DataT]):
 
     def assemble(self) -> None:
         _ = self.operator.stiffness
+
+    def check(self) -> None:
+        for key in ("state", "control"):
+            exact = getattr(self.model.exact, key)
+            if isinstance(exact, list):
+                raise InputError(f"exact.{key}: expected one field, not a list")
+            if exact is not None:
+                self.interior_values(exact)
 
     def interior_values(self, field: Field) -> Array:
         return field.on(self.space, self.space.interior)

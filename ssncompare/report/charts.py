@@ -77,6 +77,8 @@ def _errors(known: pd.DataFrame, summary: pd.DataFrame, styles: Styles) -> Figur
     )
     logarithmic(axes, "x")
     logarithmic(axes, "y")
+    spacings = sorted(known["h"].unique())
+    axes.set_xticks(spacings, [f"{h:.3g}" for h in spacings])
     return figure
 
 

@@ -1,10 +1,11 @@
 """Finite differences on boxes in one to three dimensions."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
-from itertools import permutations
-from typing import Self
+from itertools import permutations, product
+from typing import Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,9 @@ from ssncompare.space.panels import Curves, Map, Panel
 
 _PICTURE_NODES = 257
 
+Stencils: TypeAlias = dict[int, tuple[float, float]]
+"""By axis, the factors for the two ends of an edge along it."""
+
 
 class Box(Space):
     """A uniform grid with n cells a side. Integrals are the trapezoid rule.
@@ -23,6 +27,9 @@ class Box(Space):
     Nodes are numbered with the last axis running fastest, so `values.reshape(shape)[i, j]` is the
     value at (axes[0][i], axes[1][j]).
     """
+
+    # How an edge shares its convection among its two ends: equally, for central differences.
+    _convected = (0.5, 0.5)
 
     def __init__(self, n: int, bounds: Sequence[Sequence[float]] = ((0, 1), (0, 1))) -> None:
         if n < 2:
@@ -42,22 +49,24 @@ class Box(Space):
         return (int(self._inner_nodes().sum()),) * self.dimension
 
     def stiffness(self, coefficients: Coefficients | None = None) -> Sparse:
-        coefficients = coefficients or Coefficients()
-        difference, mean = self._edge_stencil(-1, 1), self._edge_stencil(0.5, 0.5)
-        slopes = [difference / spacing for spacing in self.spacings]
-        terms = []
-        for (row, column), entry in coefficients.diffusion_entries(self.dimension).items():
+        coefficients, mean = coefficients or Coefficients(), (0.5, 0.5)
+        slopes = [(-1 / spacing, 1 / spacing) for spacing in self.spacings]
+        # Each term is a coefficient, and the stencils of the test and the trial function by axis.
+        terms: list[tuple[Coefficient, Stencils, Stencils]] = [(coefficients.reaction, {}, {})]
+        for (j, k), entry in coefficients.diffusion_entries(self.dimension).items():
             # A mixed derivative is taken at the centres of the cells that its two axes span.
-            test = {column: mean, row: slopes[row]}
-            trial = {row: mean, column: slopes[column]}
-            terms.append(self._form(entry, test, trial))
-        for axis, entry in enumerate(coefficients.drift):
-            terms.append(self._form(entry, {axis: slopes[axis]}, {axis: mean}))
-        for axis, entry in enumerate(coefficients.convection):
-            terms.append(self._form(entry, {axis: self._convected()}, {axis: slopes[axis]}))
-        if coefficients.reaction != 0:
-            terms.append(self._form(coefficients.reaction, {}, {}))
-        return sum(terms, start=sparse.csr_array((self.size, self.size)))
+            terms.append((entry, {k: mean, j: slopes[j]}, {j: mean, k: slopes[k]}))
+        for k, entry in enumerate(coefficients.drift):
+            terms.append((entry, {k: slopes[k]}, {k: mean}))
+        for k, entry in enumerate(coefficients.convection):
+            terms.append((entry, {k: self._convected}, {k: slopes[k]}))
+        shape = (len(self._edge_weights(0)) + 1,) * self.dimension
+        diagonals: dict[int, Array] = defaultdict(lambda: np.zeros(shape))
+        for term in terms:
+            self._add_form(diagonals, shape[0], *term)
+        offsets, size = sorted(diagonals), math.prod(shape)
+        data = np.array([diagonals.pop(offset).ravel() for offset in offsets])
+        return sparse.dia_array((data, offsets), shape=(size, size)).tocsr()
 
     def gradient(self) -> Gradient:
         # Kuhn's simplices: each walks from a cell's first corner along the axes in some order.
@@ -121,26 +130,35 @@ class Box(Space):
         sets = {label: inside[nodes] for label, inside in sets.items()}
         return Map(title, self.axes[0][shown], self.axes[1][shown], values[nodes], outlines=sets)
 
-    def _form(
-        self, coefficient: Coefficient, test: dict[int, Sparse], trial: dict[int, Sparse]
-    ) -> Sparse:
-        """∫ coefficient · (test v) · (trial u), by quadrature at the midpoints of those axes."""
-        axes, identity = range(self.dimension), sparse.eye_array(self._side(), format="csr")
+    def _add_form(
+        self,
+        diagonals: dict[int, Array],
+        side: int,
+        coefficient: Coefficient,
+        test: Stencils,
+        trial: Stencils,
+    ) -> None:
+        """Add ∫ coefficient · (test v) · (trial u), by the midpoint rule along their axes."""
+        axes, margin = range(self.dimension), (side - self._side()) // 2
         weights = [self._edge_weights(k) if k in test else self._node_weights(k) for k in axes]
-        left, right = ([side.get(k, identity) for k in axes] for side in (test, trial))
-        if not callable(coefficient):
-            factors = [(left[k].T * weights[k]) @ right[k] for k in axes]
-            return _kron([coefficient * factors[0], *factors[1:]])
-        points = _tensor_points([self._midpoints(k) if k in test else self.axes[k] for k in axes])
-        scaling = sparse.diags_array(_outer(weights) * evaluate(coefficient, points))
-        return (_kron(left).T @ scaling @ _kron(right)).tocsr()
+        places = [self._midpoints(k) if k in test else self.axes[k] for k in axes]
+        values = coefficient(_tensor_points(places)) if callable(coefficient) else coefficient
+        density = (values * _outer(weights)).reshape([len(along) for along in weights])
+        for ends in product(product((0, 1), repeat=2), repeat=len(test)):
+            factor, offset, columns = 1.0, 0, [slice(margin, side - margin)] * self.dimension
+            for k, (row, column) in zip(test, ends, strict=True):
+                factor *= test[k][row] * trial[k][column]
+                offset += (column - row) * side ** (self.dimension - 1 - k)
+                columns[k] = slice(column, side - 1 + column)
+            diagonals[offset][tuple(columns)] += factor * density
 
     def _interpolation(self, coarse: Self) -> Sparse:
         position = np.linspace(0, coarse._side() - 1, self._side())
         left = np.minimum(position.astype(int), coarse._side() - 2)
         data = np.column_stack([left + 1 - position, position - left]).ravel()
         columns = np.column_stack([left, left + 1]).ravel()
-        matrix = sparse.csr_array((data, columns, np.arange(0, data.size + 1, 2)))
+        pointers = np.arange(0, data.size + 1, 2, dtype=np.int32)
+        matrix = sparse.csr_array((data, columns.astype(np.int32), pointers))
         matrix.eliminate_zeros()
         return matrix
 
@@ -162,15 +180,6 @@ class Box(Space):
     def _midpoints(self, axis: int) -> Array:
         return (self.axes[axis][1:] + self.axes[axis][:-1]) / 2
 
-    def _edge_stencil(self, before: float, after: float) -> Sparse:
-        """Combines the two nodes at the ends of each edge along one axis."""
-        shape = (self.n, self.n + 1)
-        return sparse.diags_array([before, after], offsets=[0, 1], shape=shape, dtype=float).tocsr()
-
-    def _convected(self) -> Sparse:
-        """Shares an edge's convection among its ends: equally, for central differences."""
-        return self._edge_stencil(0.5, 0.5)
-
 
 class NodeGrid(Box):
     """The first-order grid that reproduces the numbers of Clason, Ito and Kunisch.
@@ -180,11 +189,18 @@ class NodeGrid(Box):
     `weight` gives each node's quadrature weight as a function of n; the default is the cell volume.
     """
 
+    _convected = (0.0, 1.0)
+
     def __init__(
         self, n: int, bounds: Sequence[Sequence[float]], weight: Coefficient | None = None
     ) -> None:
         self._weight = weight
         super().__init__(n, bounds)
+
+    def stiffness(self, coefficients: Coefficients | None = None) -> Sparse:
+        # The edges reach a layer of nodes beyond the grid, where all functions are 0.
+        inside = np.flatnonzero(np.pad(np.ones(self.shape), 1))
+        return super().stiffness(coefficients)[inside][:, inside]
 
     def coarser(self) -> Self | None:
         bounds = self.bounds.tolist()
@@ -212,15 +228,6 @@ class NodeGrid(Box):
 
     def _midpoints(self, axis: int) -> Array:
         return np.r_[self.axes[axis][0], super()._midpoints(axis), self.axes[axis][-1]]
-
-    def _edge_stencil(self, before: float, after: float) -> Sparse:
-        shape = (self.n + 1, self.n)
-        return sparse.diags_array(
-            [before, after], offsets=[-1, 0], shape=shape, dtype=float
-        ).tocsr()
-
-    def _convected(self) -> Sparse:
-        return self._edge_stencil(0, 1)
 
 
 def _outer(factors: Sequence[Array]) -> Array:

@@ -120,7 +120,7 @@ def _typed(frame: pd.DataFrame, standard: Sequence[str], swept: Sequence[str]) -
     frame = frame.reindex(columns=list(dict.fromkeys(order)))
     for name in frame.columns.difference(swept):
         if name in columns.TEXT:
-            frame[name] = frame[name].fillna("").astype(str)
+            frame[name] = frame[name].astype(object).where(frame[name].notna(), "").astype(str)
         elif name in columns.WHOLE:
             frame[name] = frame[name].astype("Int64")
         elif name in columns.BOOLEAN:

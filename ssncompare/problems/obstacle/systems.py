@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ssncompare.arrays import Array, Sparse
+from ssncompare.arrays import Array, LinearMap, Mask, Sparse
 from ssncompare.linalg.choice import elliptic_solver
 from ssncompare.linalg.direct import Cholesky
 from ssncompare.linalg.geometric import GeometricMultigrid
@@ -21,6 +21,7 @@ from ssncompare.space.sample import norm, relative
 
 _FORCING = 1e-3
 _SETTLED = 1e-4
+_REBUILD_SHARE = 0.02
 
 
 @dataclass
@@ -68,6 +69,8 @@ class InexactActiveSet(ActiveSet):
     ) -> None:
         super().__init__(problem)
         self.prolongations, self.log, self.tolerance = prolongations, log, tolerance
+        self._multigrid: GeometricMultigrid | None = None
+        self._free_at_set_up = np.ones(problem.unknowns, dtype=bool)
 
     def _solve(self, point: Iterate, block: Sparse, rhs: Array) -> Array:
         problem, weights = self.problem, self.problem.operator.weights[point.active == 0]
@@ -78,7 +81,7 @@ class InexactActiveSet(ActiveSet):
         enough = 0.3 * self.tolerance / max(left, self.tolerance)
         forcing = enough if point.residual < _SETTLED else max(enough, _FORCING)
         with suppress(np.linalg.LinAlgError):
-            cycle = GeometricMultigrid(block, point.active == 0, self.prolongations).cycle
+            cycle = self._cycle(block, point.active == 0)
             solution = conjugate_gradients(
                 block.dot, rhs, forcing, precondition=cycle, max_steps=60
             )
@@ -87,6 +90,14 @@ class InexactActiveSet(ActiveSet):
                 return solution.x
         # Strong anisotropy or jumps in the coefficients defeat the grids' own prolongations.
         return super()._solve(point, block, rhs)
+
+    def _cycle(self, block: Sparse, free: Mask) -> LinearMap:
+        if self._multigrid is None or np.mean(free != self._free_at_set_up) > _REBUILD_SHARE:
+            self._multigrid = GeometricMultigrid(block, free, self.prolongations)
+            self._free_at_set_up = free
+        else:
+            self._multigrid.update(block, free)
+        return self._multigrid.cycle
 
 
 class Penalised(System[Iterate]):

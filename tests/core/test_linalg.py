@@ -1,0 +1,95 @@
+"""Every fast solver against SciPy's direct one."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from ssncompare.linalg import direct
+from ssncompare.linalg.geometric import GeometricMultigrid
+from ssncompare.linalg.krylov import conjugate_gradients
+from ssncompare.linalg.multigrid import AlgebraicMultigrid
+from ssncompare.space.base import Coefficients
+from ssncompare.space.box import Box, NodeGrid
+from ssncompare.space.operator import EllipticOperator
+from ssncompare.space.shapes import Disc
+
+
+def assert_solves(solve, matrix):
+    rhs = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    expected = spsolve(sparse.csc_array(matrix), rhs)
+    assert np.linalg.norm(solve(rhs) - expected) <= 1e-9 * np.linalg.norm(expected)
+
+
+@pytest.fixture(params=["cholmod", "scipy"])
+def cholesky(request, monkeypatch):
+    if request.param == "scipy":
+        monkeypatch.setattr(direct, "cholmod", None)
+    assert direct.engine() == request.param
+    return direct.Cholesky()
+
+
+def test_cholesky_follows_new_values_and_new_patterns(cholesky):
+    operator = EllipticOperator(Disc(12))
+    shifted = operator.stiffness + sparse.diags_array(np.arange(len(operator.weights), dtype=float))
+    for matrix in (operator.stiffness, shifted, operator.normal_stiffness, shifted):
+        assert_solves(cholesky.factorise(matrix).solve, matrix)
+
+
+def test_cholesky_refuses_an_indefinite_matrix(cholesky):
+    with pytest.raises(np.linalg.LinAlgError):
+        cholesky.factorise(EllipticOperator(Box(6), Coefficients(reaction=-30.0)).stiffness)
+
+
+@pytest.mark.parametrize(
+    ("space", "diffusion"),
+    [
+        (Box(11, [[0, 1], [0, 3]]), [[2.0, 0], [0, 0.1]]),
+        (Box(6, [[0, 1], [0, 2], [-1, 0]]), 0.5),
+        (NodeGrid(8, [[-1, 1]] * 2, 1.0), 1.0),
+    ],
+)
+def test_sine_transform(space, diffusion):
+    operator = EllipticOperator(space, Coefficients(diffusion, reaction=3.0))
+    assert_solves(operator.sine.solve, operator.stiffness)
+    smallest = np.linalg.eigvalsh(operator.stiffness.toarray())[0] / operator.weights[0]
+    assert operator.inverse_norm == pytest.approx(1 / smallest)
+
+
+@pytest.mark.parametrize(
+    "coefficients",
+    [
+        Coefficients(lambda p: 1 + p[:, 0]),
+        Coefficients([[1.0, 0.2], [0.2, 1.0]]),
+        Coefficients(convection=[1.0, 0.0]),
+        Coefficients(reaction=lambda p: p[:, 0]),
+    ],
+)
+def test_sine_transform_is_not_chosen_where_it_does_not_apply(coefficients):
+    operator = EllipticOperator(Box(8), coefficients)
+    assert operator.sine is None
+    assert_solves(operator.solver.solve, operator.stiffness)
+
+
+@pytest.mark.parametrize("convection", [(), (5.0, -3.0)])
+def test_algebraic_multigrid(convection):
+    operator = EllipticOperator(Disc(48), Coefficients(convection=convection))
+    multigrid = AlgebraicMultigrid(operator.stiffness, symmetric=operator.symmetric)
+    assert_solves(multigrid.solve, operator.stiffness)
+    assert_solves(multigrid.solve_transposed, operator.stiffness.T)
+
+
+@pytest.mark.parametrize("space", [Box(32), Box(128), Disc(50)])
+def test_geometric_multigrid_takes_few_steps_on_any_grid(space):
+    free = np.hypot(*(space.points[space.interior] - 0.4).T) > 0.2
+    block = EllipticOperator(space).stiffness[free][:, free]
+    prolongations, fine = [], space
+    while fine.n > 8:
+        coarse = fine.coarser()
+        prolongations.append(fine.prolongation(coarse)[fine.interior][:, coarse.interior])
+        fine = coarse
+    cycle = GeometricMultigrid(block, free, prolongations).cycle
+    assert_solves(
+        lambda rhs: conjugate_gradients(block.dot, rhs, 1e-11, precondition=cycle, max_steps=20).x,
+        block,
+    )

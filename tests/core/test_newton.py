@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+import ssncompare
+from ssncompare.newton.continuation import follow_path
+from ssncompare.newton.line_search import convex_step
+from ssncompare.newton.log import Log
+from ssncompare.newton.loop import Outcome, Point
+from ssncompare.result import Status
+
+
+def scalar_newton(function, derivative, start, **options):
+    return ssncompare.semismooth_newton(
+        lambda x: {"f": function(x["x"])},
+        lambda x: {("f", "x"): derivative(x["x"])},
+        {"x": [start]},
+        weights=np.ones(1),
+        **options,
+    )
+
+
+def test_history_has_a_row_a_step_and_shows_quadratic_convergence():
+    result = scalar_newton(lambda x: x**2 - 2, lambda x: 2 * x, 1.0)
+    assert result.fields["x"] == pytest.approx(np.sqrt(2))
+    assert [step.iteration for step in result.history] == list(range(result.iterations + 1))
+    assert [step.residual for step in result.history[:3]] == pytest.approx([1, 1 / 4, 1 / 144])
+
+
+def test_a_cycle_is_detected():
+    result = scalar_newton(lambda x: x**3 - 2 * x + 2, lambda x: 3 * x**2 - 2, 0.0)
+    assert (result.status, result.iterations) == ("cycled", 2)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_line_search_rescues_a_diverging_iteration():
+    arctangent = np.arctan, lambda x: 1 / (1 + x**2), 3.0
+    assert scalar_newton(*arctangent).status != "converged"
+    assert scalar_newton(*arctangent, line_search=True).fields["x"] == pytest.approx(0, abs=1e-8)
+
+
+def test_the_cap_and_a_singular_matrix_end_honestly():
+    assert scalar_newton(np.exp, np.exp, 0.0, max_iterations=5).status == "max-iterations"
+    assert scalar_newton(lambda x: x**2 + 1, lambda x: 2 * x, 0.0).status == "diverged"
+
+
+@given(st.floats(1e-6, 0.9), st.floats(1e2, 1e12))
+def test_convex_step_descends_across_a_stiff_kink(kink, stiffness):
+    length = convex_step(lambda t: t - 1 + stiffness * max(t - kink, 0))
+    assert length**2 / 2 - length + stiffness / 2 * max(length - kink, 0) ** 2 < -0.4 * kink
+
+
+def test_continuation_shortens_a_rejected_stage_and_counts_it():
+    def solve(parameter, start):
+        status = Status.CONVERGED if parameter / start[0] < 20 else Status.MAX_ITERATIONS
+        return Outcome(Point(np.array([parameter]), 0.0), status, 1)
+
+    log = Log(100)
+    path = follow_path(solve, np.ones(1), log, first=1, last=1e3, factor=100)
+    assert [parameter for parameter, _ in path] == pytest.approx([1, 10, 100, 1000])
+    assert log.stages == 5
+
+
+N = 200
+LAPLACIAN = N**2 * sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(N, N))
+POINTS = {
+    "on every kink": {"y": np.zeros(N), "p": np.zeros(N)},
+    "smooth": {"y": np.sin(np.linspace(0, 6, N)), "p": np.cos(np.linspace(0, 6, N))},
+}
+
+
+def equations(x):
+    y, p = x["y"], x["p"]
+    return {
+        "state": LAPLACIAN @ y + y**3 - np.maximum(0, p),
+        "adjoint": LAPLACIAN @ p + np.exp(y) + np.abs(y) ** 1.5,
+    }
+
+
+def derivative(x):
+    y, p = x["y"], x["p"]
+    return {
+        ("state", "y"): LAPLACIAN + sparse.diags_array(3 * y**2),
+        ("state", "p"): -1.0 * (p > 0),
+        ("adjoint", "y"): np.exp(y) + 1.5 * np.sign(y) * np.sqrt(np.abs(y)),
+        ("adjoint", "p"): LAPLACIAN,
+    }
+
+
+@pytest.mark.parametrize("where", POINTS)
+@pytest.mark.parametrize("seed", range(3))
+def test_checker_passes_a_newton_derivative(where, seed):
+    check = ssncompare.check_derivative(equations, derivative, POINTS[where], seed=seed)
+    assert check, str(check)
+
+
+@pytest.mark.parametrize("where", POINTS)
+@pytest.mark.parametrize(
+    ("block", "planted"),
+    [
+        (("state", "p"), lambda x: -1.0 * (x["p"] < 0)),
+        (("state", "p"), lambda x: 0),
+        (("state", "y"), lambda x: LAPLACIAN + sparse.diags_array(2 * x["y"] ** 2)),
+        (("adjoint", "p"), lambda x: 1.001 * LAPLACIAN),
+        (("adjoint", "y"), lambda x: np.exp(x["y"])),
+    ],
+)
+def test_checker_names_the_block_with_a_planted_error(where, block, planted):
+    check = ssncompare.check_derivative(
+        equations, lambda x: derivative(x) | {block: planted(x)}, POINTS[where]
+    )
+    assert check.wrong == [block]
+    assert f"'{block[0]}' with respect to '{block[1]}'" in str(check)
+
+
+def test_a_block_of_the_wrong_shape_is_named():
+    with pytest.raises(ssncompare.InputError, match=r"'state' with respect to 'p' has the shape"):
+        ssncompare.check_derivative(
+            equations, lambda _: {("state", "p"): np.eye(3)}, POINTS["smooth"]
+        )
