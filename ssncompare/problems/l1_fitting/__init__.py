@@ -1,0 +1,1 @@
+"""Fitting data with outliers: an L¹ misfit and a Tikhonov term."""

@@ -1,0 +1,155 @@
+"""The survey's method: Newton's method (65) on the smoothed dual, with continuation in β."""
+
+from functools import cached_property, reduce
+
+import numpy as np
+from scipy import fft, linalg
+
+from ssncompare.arrays import Array, Fields
+from ssncompare.linalg.krylov import conjugate_gradients
+from ssncompare.newton.log import Log
+from ssncompare.newton.loop import Point, System, newton
+from ssncompare.problems.l1_fitting.balance import AlphaChoice, NoBalanceError
+from ssncompare.problems.l1_fitting.kernel import outer_product
+from ssncompare.problems.l1_fitting.problem import L1Fitting, L1FittingOptions
+from ssncompare.result import Result, Status
+from ssncompare.space.pointwise import violated
+
+_STEPS_PER_STAGE = 10
+_FAR_OUTSIDE = 10
+_LAST_BETA = 1e-16
+_BALANCE_TOLERANCE = 5e-4
+_MAX_ALPHA_UPDATES = 20
+
+
+class SmoothedDual(System[Point]):
+    """KK*p/α − βΔp + c · excess(p) = y, with natural boundary conditions. Set α and β first."""
+
+    alpha: float
+    beta: float
+
+    def __init__(self, problem: L1Fitting, penalty: float, log: Log) -> None:
+        self.problem, self.penalty, self.log = problem, penalty, log
+        self.stiffness = problem.observed.stiffness()
+
+    def evaluate(self, x: Array) -> Point:
+        residual = self.problem.penalised_residual(x, self._force(x), self.penalty)
+        return Point(x, residual, active=violated(x, -1, 1))
+
+    def direction(self, point: Point) -> Array:
+        assert point.active is not None
+        weights, penalties = self.problem.weights, self.penalty * (point.active != 0)
+        rhs = weights * (self._force(point.x) - penalties * (point.x - point.active))
+        if self.problem.kernel.separable:
+            return self._solve_iteratively(penalties, rhs)
+        matrix = self._gram / self.alpha + self.beta * self.stiffness
+        matrix.flat[:: len(matrix) + 1] += weights * penalties
+        return linalg.cho_solve(linalg.cho_factor(matrix, overwrite_a=True), rhs)
+
+    def _apply(self, dual: Array) -> Array:
+        kernel = self.problem.kernel
+        smoothing = self.beta * (self.stiffness @ dual) / self.problem.weights
+        return kernel.apply(kernel.adjoint(dual)) / self.alpha + smoothing
+
+    def _force(self, dual: Array) -> Array:
+        return self.problem.observations - self._apply(dual)
+
+    @cached_property
+    def _gram(self) -> Array:
+        (factor,) = self.problem.kernel.factors
+        half = factor.row_weights[:, None] * factor.matrix / np.sqrt(factor.column_weights)
+        return half @ half.T
+
+    @cached_property
+    def _symbols(self) -> tuple[Array, Array]:
+        """The diagonals of KK* and −Δ in the cosine basis, which nearly diagonalises both."""
+        blurs, curvatures = [], []
+        for factor, (start, end) in zip(
+            self.problem.kernel.factors, self.problem.space.bounds, strict=True
+        ):
+            half = np.sqrt(factor.row_weights[:, None] / factor.column_weights) * factor.matrix
+            blurs.append(np.sum(fft.dct(half, 1, axis=0, norm="ortho") ** 2, axis=1))
+            cells = len(half) - 1
+            angles = np.linspace(0, np.pi / 2, cells + 1)
+            curvatures.append((2 * cells / (end - start) * np.sin(angles)) ** 2)
+        return outer_product(blurs), reduce(np.add.outer, curvatures).ravel()
+
+    def _solve_iteratively(self, penalties: Array, rhs: Array) -> Array:
+        """Conjugate gradients on the inactive set; c is so large that it rules the active one."""
+        shape = [len(factor.matrix) for factor in self.problem.kernel.factors]
+        symbol = (self._symbols[0] / self.alpha + self.beta * self._symbols[1]).reshape(shape)
+        weights, free = self.problem.weights, penalties == 0
+        masks = free / np.sqrt(weights)
+        compliance = ~free / (weights * (self.penalty + symbol.mean()))
+
+        def apply(step: Array) -> Array:
+            return weights * (self._apply(step) + penalties * step)
+
+        def precondition(defect: Array) -> Array:
+            spectrum = fft.dctn((masks * defect).reshape(shape), 1, norm="ortho")
+            return (
+                masks * fft.dctn(spectrum / symbol, 1, norm="ortho").ravel() + compliance * defect
+            )
+
+        # Put the active points on their bounds first, or their defect would hide all the others.
+        start = compliance * rhs
+        solution = conjugate_gradients(
+            apply, rhs - apply(start), 1e-3, precondition=precondition, max_steps=500
+        )
+        self.log.linear_iterations += solution.steps
+        if not solution.converged:
+            raise np.linalg.LinAlgError("conjugate gradients stall")
+        return start + solution.x
+
+
+def ssn_paper(problem: L1Fitting, options: L1FittingOptions) -> Result:
+    """Reduce β while the system stays solvable. An open α takes a whole path for each update."""
+    log = Log(options.max_iterations)
+    system = SmoothedDual(problem, options.penalty, log)
+    choice = AlphaChoice(problem)
+    if not choice.open:
+        return _result(_follow_beta(system, choice.alpha, options), log)
+    for _ in range(_MAX_ALPHA_UPDATES):
+        fields = _follow_beta(system, choice.alpha, options)
+        if not fields or problem.imbalance(*problem.terms(fields)) <= _BALANCE_TOLERANCE:
+            return _result(fields, log)
+        try:
+            choice.update(*problem.terms(fields))
+        except NoBalanceError as error:
+            return log.result(fields, Status.DIVERGED, str(error))
+    return log.result(fields, Status.MAX_ITERATIONS, "α does not settle; use ssn")
+
+
+def _follow_beta(system: SmoothedDual, alpha: float, options: L1FittingOptions) -> Fields:
+    """The fields for the least β whose system was solved, if any was."""
+    problem, log = system.problem, system.log
+    system.alpha, system.beta = alpha, options.first_beta
+    dual, fields = np.zeros(problem.observed.size), {}
+    while system.beta >= _LAST_BETA * options.first_beta:
+        log.begin_stage(system.beta)
+        outcome = newton(system, dual, log, options.tolerance, max_steps=_STEPS_PER_STAGE)
+        dual = outcome.point.x
+        if outcome.converged:
+            state = problem.kernel.adjoint(dual) / alpha
+            fields = {
+                "state": state,
+                "dual": dual,
+                "alpha": alpha,
+                "beta": system.beta,
+                "penalty": system.penalty,
+            }
+        elif log.exhausted:
+            return {}
+        elif outcome.status == Status.DIVERGED or np.abs(dual).max() > _FAR_OUTSIDE:
+            break
+        system.beta *= options.beta_factor
+    return fields
+
+
+def _result(fields: Fields, log: Log) -> Result:
+    if fields:
+        return log.result(fields, Status.CONVERGED)
+    if log.exhausted:
+        return log.result(fields, Status.MAX_ITERATIONS)
+    message = "the system was solved for no β; raise options.ssn.first_beta, or use ssn"
+    return log.result(fields, Status.DIVERGED, message)
