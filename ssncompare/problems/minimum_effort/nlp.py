@@ -23,8 +23,8 @@ _OPTIONS = QUADRATIC_PROGRAM | {
     "mehrotra_algorithm": "yes",
     "min_refinement_steps": 0,
     # The error goes with the square root of the complementarity, but only linearly with the rest.
-    "tol": 1e-7,
     "compl_inf_tol": 1e-12,
+    "constr_viol_tol": 1e-7,
 }
 
 
@@ -47,6 +47,9 @@ class Scaled:
         matrix = sparse.csr_array(rows @ operator.stiffness)
         self.controlled, self.uncontrolled = matrix[region], matrix[~region]
         """The rows of A in the region and outside it."""
+        # For a tiny α, rounding in the tracking term's gradient sets a floor under the dual error.
+        dual_tolerance = float(max(1e-7, 1e-13 * self.tracking.max()))
+        self.options = _OPTIONS | {"tol": dual_tolerance, "dual_inf_tol": max(1.0, dual_tolerance)}
 
     def fields(self, state: Array, c: float, inside: Array, outside: Array) -> Fields:
         """`inside` and `outside` are the multipliers of the two sets of rows."""
@@ -64,17 +67,20 @@ class Scaled:
 
 
 def _typical_bound(problem: MinimumEffort, target: Array) -> float:
-    """The geometric mean of a lower and an upper estimate of c, for a target of norm 1."""
+    """A value between two bounds on c, nearer the lower: too large a unit would cost accuracy."""
     operator, alpha = problem.operator, problem.alpha
     pull = problem.region * operator.solve_adjoint(target)
     slope = operator.weights @ np.abs(pull)
     least = slope / (alpha + problem.space.norm(operator.solve(np.sign(pull))) ** 2)
     greatest = min(slope / alpha, 0.5 / np.sqrt(alpha))
-    return float(max(np.sqrt(least * greatest), NEGLIGIBLE * problem.bound_gain))
+    if problem.region.all():  # Then the control A z meets the target, and no larger one pays.
+        greatest = min(greatest, np.abs(operator.apply(target)).max())
+    return float(max(np.cbrt(least**2 * greatest), NEGLIGIBLE * problem.bound_gain))
 
 
 def casadi_nlp(problem: MinimumEffort) -> CasadiNlp:
-    scaled, nlp = Scaled(problem), CasadiNlp(options=dict(_OPTIONS))
+    scaled = Scaled(problem)
+    nlp = CasadiNlp(options=scaled.options)
     y, c = nlp.variable(problem.unknowns), nlp.variable(start=1.0)
     tracking = casadi.dot(scaled.tracking, (y - scaled.target) ** 2)
     nlp.objective = (tracking + scaled.effort * c**2) / 2
@@ -109,5 +115,5 @@ def pyomo_nlp(problem: MinimumEffort) -> PyomoNlp:
             s.multipliers(model.upper) + s.multipliers(model.lower),
             s.multipliers(model.outside),
         ),
-        dict(_OPTIONS),
+        scaled.options,
     )

@@ -25,7 +25,7 @@ from ssncompare.space.sample import Sample, relative
 # Two states that pass the limit of 1e-6 are at most 2 · (4e-6 + 1e-6) apart, and so agree.
 _GAP_ALLOWANCE = 4.0
 # A control this near its bound counts as on it; the gap's square root would magnify the rounding.
-_TOUCHING = 1e-10
+_TOUCHING = 1e-8
 
 Fraction = Annotated[Number, pydantic.Field(gt=0, lt=1)]
 
