@@ -36,7 +36,7 @@ class Solution:
         self.history: pd.DataFrame = history_table(judged)
         self.fields: Fields = dict(result.fields)
         """For a problem on a domain, nodal fields have a value for each row of `points`."""
-        self.points: Array | None = judged.sample and judged.sample.points
+        self.points: Array | None = judged.sample.points if judged.sample else None
         if isinstance(problem, PdeProblem):
             self.fields |= problem.nodal(result.fields)
             self.points = problem.space.points
@@ -50,8 +50,9 @@ class Solution:
         problem, run = self._judged.problem, self._run
         stem = f"{slug(run.case.name)}-{slug(run.solver.name)}-n{run.n}"
         arrays = io.BytesIO()
-        places: Fields = {} if self.points is None else {"points": self.points}
-        np.savez(arrays, **(places | self.scalars | self.fields))
+        stored: Fields = {"points": self.points, **self.scalars, **self.fields}
+        present: Fields = {name: value for name, value in stored.items() if value is not None}
+        np.savez(arrays, **present)
         contents = {".npz": arrays.getvalue(), "-history.csv": csv_text(self.history).encode()}
         with house_style():
             for index, panel in enumerate(problem.pictures(self._judged.result), 1):

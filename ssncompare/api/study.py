@@ -85,7 +85,9 @@ def run(
 
     Bad input raises `InputError`. A solver's failure does not raise: it keeps its row.
     """
-    sources = [m for item in models for m in (item if isinstance(item, list | tuple) else [item])]
+    sources: list[Any] = []
+    for item in models:
+        sources += item if isinstance(item, list | tuple) else [item]
     execution = Execution(Limits(timeout, memory), jobs, scheduler, ipopt)
     solvers = [solvers] if isinstance(solvers, str) else solvers
     cases = plan_cases(sources, sizes=sizes, solvers=solvers, settings=set, sweep=sweep)

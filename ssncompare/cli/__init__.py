@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import warnings
 
 from ssncompare.errors import InputError, SolveError
 
@@ -15,6 +16,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
+    warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
     try:
         app(prog_name="ssncompare")
     except InputError as error:

@@ -106,6 +106,10 @@ class Formula:
     def __reduce__(self) -> tuple[Any, ...]:
         return Formula, (self.text,)
 
+    def postfix(self) -> list[Any]:
+        """The same for every spelling. Constants are not folded, which would differ by platform."""
+        return [list(i) if isinstance(i, _Operation) else i for i in _postfix(_parse(self.text))]
+
     def require_variables(self, allowed: Collection[str]) -> None:
         if unknown := sorted(self.variables.difference(allowed)):
             known = f"it may use {', '.join(allowed)} and pi" if allowed else "it must be constant"

@@ -131,7 +131,9 @@ def _is_comment(text: str) -> bool:
 
 
 def _delimiter(lines: Sequence[str]) -> str:
-    body = [line for line in lines[-_SNIFFED_LINES:] if re.search(r"\d", line) and not _is_comment(line)]
+    body = [
+        line for line in lines[-_SNIFFED_LINES:] if re.search(r"\d", line) and not _is_comment(line)
+    ]
     body = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in body]
     for candidate in "\t;|,":
         if 2 * sum(candidate in line for line in body) > len(body):

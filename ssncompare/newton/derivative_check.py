@@ -86,13 +86,13 @@ def _limits(
             block, slope = blocks[equation, name], (values[equation] - residuals[equation]) / length
             rows.append((slope, block @ step, abs(block) @ np.abs(step)))
     return {
-        equation: _limit(*map(np.array, zip(*rows, strict=True)), residuals[equation])
+        equation: _limit(residuals[equation], *map(np.array, zip(*rows, strict=True)))
         for equation, rows in samples.items()
     }
 
 
-def _limit(slopes: Array, predicted: Array, bounds: Array, residual: Array) -> float:
-    """The arrays have a row for each length, and a column for each entry of the equation.
+def _limit(residual: Array, slopes: Array, predicted: Array, bounds: Array) -> float:
+    """The last three have a row for each length, and a column for each entry of the equation.
 
     A wrong derivative leaves a remainder that settles on a constant. A right one leaves curvature,
     which falls with the length, and rounding or the crossing of a kink, which rise.

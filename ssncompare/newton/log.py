@@ -8,7 +8,7 @@ from ssncompare.linalg import direct
 from ssncompare.result import Result, Status, Step
 
 _ADVICE = {
-    Status.MAX_ITERATIONS: "the step limit was reached; raise options.ssn.max_iterations",
+    Status.MAX_ITERATIONS: "a limit on steps or stages was reached; see options.ssn.max_iterations",
     Status.CYCLED: "the iterates repeat; use a globalised solver such as ssn",
     Status.DIVERGED: "no step made progress; check the data's scaling, or regularise more",
 }

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from ssncompare.arrays import Array
+from ssncompare.arrays import Array, Mask
 from ssncompare.newton.log import Log
 from ssncompare.result import Status
 
@@ -23,6 +23,10 @@ class Point:
     _: KW_ONLY
     active: Array | None = None
     """A small integer for each node: 0 where inactive, else a label for the active constraint."""
+
+    @property
+    def inactive(self) -> Mask:
+        return np.asarray(self.active == 0)
 
     @property
     def active_count(self) -> int | None:

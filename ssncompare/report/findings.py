@@ -39,7 +39,7 @@ def headline(tables: Tables) -> list[str]:
 
 def overview(tables: Tables) -> Table:
     """A row for each case, and a verdict for each solver."""
-    solvers = sorted(tables.summary["solver"].unique(), key=_sides(tables.summary).get)
+    solvers = tables.summary.sort_values("side", ascending=False, kind="stable")["solver"].unique()
     rows = []
     for key, summary in tables.summary.groupby(CASE, sort=False):
         verdicts = {s.solver: "FAILED" if s.failures else s.verdict for s in summary.itertuples()}
@@ -162,10 +162,6 @@ def _agreement(series: Any, runs: pd.DataFrame) -> str:
         f"{FIELD_LIMIT:.0e}) and {runs['objective_difference'].max():.1e} in the objective (limit "
         f"{OBJECTIVE_LIMIT:.0e})."
     )
-
-
-def _sides(summary: pd.DataFrame) -> dict[str, bool]:
-    return dict(zip(summary["solver"], summary["side"] == "ipopt", strict=True))
 
 
 def _fault(run: Any) -> str:

@@ -5,11 +5,16 @@ from typing import Any
 
 import jinja2
 
-from ssncompare.report.markup import latex, markdown
+from ssncompare.report.markup import Table, latex, markdown
 
 
 def render(template: str, **values: Any) -> str:
     return _environment().get_template(template).render(**values)
+
+
+def markdown_table(table: Table) -> str:
+    macros: Any = _environment().get_template("macros.md").module
+    return macros.table(table)
 
 
 @cache

@@ -13,8 +13,8 @@ from ssncompare.report.markup import one_line
 from ssncompare.report.style import PALETTE, chart, legend, logarithmic
 from ssncompare.space.panels import Curves, Map, Panel
 
-_OUTLINES = (("#000000", "-"), ("#009E73", "-"), ("#E69F00", "-"), ("#CC79A7", "-"))
-_HALO = [patheffects.withStroke(linewidth=2.2, foreground="white")]
+_OUTLINES = ("#000000", "#009E73", "#E69F00", "#CC79A7")
+_HALO: Any = [patheffects.withStroke(linewidth=2.2, foreground="white")]
 
 
 def draw(panel: Panel) -> Figure:
@@ -26,22 +26,24 @@ def _map(panel: Map) -> Figure:
     axes = figure.add_axes((0.14, 0.2, 0.66, 0.72))
     axes.set(title=one_line(panel.title), xlabel=panel.x_label, ylabel=panel.y_label)
     colours, lines = _colours(panel), {}
+    image: Any
+    outline: Any
     if panel.triangles is None:
         image = axes.pcolormesh(panel.x, panel.y, panel.values.T, rasterized=True, **colours)
     else:
         mesh = Triangulation(panel.x, panel.y, panel.triangles)
         image = axes.tripcolor(mesh, panel.values, shading="gouraud", rasterized=True, **colours)
-    for (label, inside), (colour, dashes) in zip(panel.outlines.items(), cycle(_OUTLINES)):
+    for (label, inside), colour in zip(panel.outlines.items(), cycle(_OUTLINES)):
         inside = np.asarray(inside, dtype=float)
         if not inside.min() < 0.5 < inside.max():
             continue
-        look: Any = {"levels": [0.5], "colors": colour, "linestyles": dashes, "linewidths": 1.1}
+        look: Any = {"levels": [0.5], "colors": colour, "linewidths": 1.1}
         if panel.triangles is None:
             outline = axes.contour(panel.x, panel.y, inside.T, **look)
         else:
             outline = axes.tricontour(mesh, inside, **look)
         outline.set_path_effects(_HALO)
-        lines[label] = Line2D([], [], color=colour, linestyle=dashes)
+        lines[label] = Line2D([], [], color=colour)
     axes.set(xlim=(panel.x.min(), panel.x.max()), ylim=(panel.y.min(), panel.y.max()))
     if (panel.x_label, panel.y_label) == ("x", "y") and 0.1 < np.ptp(panel.x) / np.ptp(
         panel.y

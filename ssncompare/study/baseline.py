@@ -176,6 +176,8 @@ def _parse(entry: Mapping[str, str], mark: str) -> BaselineRow:
             raise InputError(f"{name}: {entry[name]!r} is not {kind}")
         return value
 
+    if empty := [name for name in ("model", "solver") if not entry[name]]:
+        raise InputError(f"{empty[0]}: the name is missing")
     status, verdict = entry["status"].lower(), entry["verdict"].lower()
     for name, word, known in (
         ("status", status, list(Status)),

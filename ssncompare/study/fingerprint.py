@@ -75,8 +75,7 @@ def _parts(value: Any) -> list[Any]:
         case set() | frozenset():
             return sorted(value, key=repr)
         case pydantic.BaseModel():
-            # Only what the file says, so that a new key with a default leaves baselines valid.
-            return [(name, getattr(value, name)) for name in sorted(value.model_fields_set)]
+            return list(value)
         case ModuleType():
             public = {k: v for k, v in vars(value).items() if not k.startswith("__")}
             return (

@@ -17,7 +17,6 @@ import signal
 import sys
 import threading
 import traceback
-from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
@@ -86,8 +85,8 @@ def _serve(folder: Path) -> None:
 
 
 def _peak_megabytes() -> float:
-    with suppress(AttributeError):
-        return psutil.Process().memory_info().peak_wset / 1e6  # Windows
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e6
     usage = import_module("resource").getrusage(0).ru_maxrss
     return usage * (1 if sys.platform == "darwin" else 1024) / 1e6
 

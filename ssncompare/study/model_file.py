@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import pydantic
 
 from ssncompare.errors import InputError, located, suggestion
+from ssncompare.model.definition import definition
 from ssncompare.model.document import (
     DEFAULT_SOLVERS,
     catalogue,
@@ -33,7 +34,7 @@ class _Options(Table):
 class _Header(Table):
     """A model file's top level. The problem, once known, checks the four tables that define it."""
 
-    problem: str
+    problem: Annotated[str, pydantic.StringConstraints(strip_whitespace=True, to_lower=True)]
     title: str = ""
     sizes: Sizes
     solvers: Annotated[list[str], pydantic.Field(min_length=1)] = default(list(DEFAULT_SOLVERS))
@@ -79,7 +80,7 @@ def load_model_file(
             sizes={s.name: [n for n in ordered if n <= caps.get(s.name, n)] for s in chosen},
             solvers=chosen,
             description=document | {"sizes": ordered, "options": resolved},
-            definition=(header.problem, tables),
+            definition=[header.problem, definition(tables) | {"exact": None}],
             statement=kind.statement,
             estimate_unknowns=partial(kind.estimate_unknowns, tables),
             newton_options=options,

@@ -158,7 +158,9 @@ def _offered_solvers(source: ModelSource) -> set[str]:
         base = _offered_solvers(source.problem) if isinstance(source.problem, str | Path) else ()
         return {*source.solvers, *source.nlps, *base}
     with located(source):
-        return set(problem_class(str(read_document(locate(source)).get("problem"))).solvers)
+        return set(
+            problem_class(str(read_document(locate(source)).get("problem")).strip().lower()).solvers
+        )
 
 
 def _combinations(

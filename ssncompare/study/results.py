@@ -122,4 +122,4 @@ def _best_picture(records: Sequence[Record]) -> Picture | None:
     """The most telling panels, from the finest grid that has them."""
     drawn = [record for record in records if record.panels]
     best = max(drawn, key=lambda record: (len(record.panels), record.row["n"]), default=None)
-    return best and Picture(best.row["solver"], best.row["n"], best.panels)
+    return Picture(best.row["solver"], best.row["n"], best.panels) if best else None

@@ -78,6 +78,11 @@ def test_files_of_format_one_open_whole(tmp_path):
     assert [row.n for row in read_baseline(SAVED / "format-1/baseline.csv")] == [4, 8, 4, 8]
 
 
+def test_a_baseline_of_format_one_stays_comparable():
+    study = ssncompare.run("torsion", sizes=[4, 8], solvers=["ssn"])
+    ssncompare.assert_baseline(study, SAVED / "format-1/baseline.csv", newton_slack=100)
+
+
 def test_a_folder_of_a_later_format_is_refused(folder, tmp_path):
     text = (folder / "manifest.json").read_text()
     (tmp_path / "manifest.json").write_text(text.replace('"format": 1', '"format": 2'))

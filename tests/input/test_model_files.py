@@ -35,6 +35,7 @@ def planned(folder, text, **request):
         MODEL.replace("\n", "\r\n"),
         MODEL.replace("-1.5e1", "−1.5D+1"),
         MODEL.replace("-1.5e1", "-15"),
+        MODEL.replace("-0.5*x", "−.5 .* (x)").replace("obstacle", "Obstacle"),
         MODEL.replace("-1.5e1", "-15."),
         MODEL.replace("[data]", "[ Data ]").replace("source", "Source"),
         MODEL.replace('"obstacle"', "“obstacle”"),
@@ -82,6 +83,12 @@ def test_bad_input_names_the_file_the_key_and_the_cause(tmp_path, old, new, mess
     with pytest.raises(InputError, match=message) as error:
         planned(tmp_path, MODEL.replace(old, new))
     assert "model.toml" in str(error.value)
+
+
+def test_another_code_page_is_read_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="line 2 is not UTF-8"):
+        case = planned(tmp_path, MODEL.replace("Größe", "Мембрана").encode("cp1251"))
+    assert digest(case.definition) == digest(planned(tmp_path, MODEL).definition)
 
 
 def test_max_size_caps_only_the_models_own_sizes():

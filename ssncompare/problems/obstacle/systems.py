@@ -51,8 +51,8 @@ class ActiveSet(System[Iterate]):
         problem, operator = self.problem, self.problem.operator
         assert point.active is not None
         obstacle = np.where(point.active > 0, problem.upper, problem.lower)
-        step = np.where(point.active == 0, 0.0, obstacle - point.x)
-        if (free := np.flatnonzero(point.active == 0)).size:
+        step = np.where(point.inactive, 0.0, obstacle - point.x)
+        if (free := np.flatnonzero(point.inactive)).size:
             rhs = operator.weights * point.defect - operator.stiffness @ step
             step[free] = self._solve(point, operator.stiffness[free][:, free], rhs[free])
         return step
@@ -73,7 +73,7 @@ class InexactActiveSet(ActiveSet):
         self._free_at_set_up = np.ones(problem.unknowns, dtype=bool)
 
     def _solve(self, point: Iterate, block: Sparse, rhs: Array) -> Array:
-        problem, weights = self.problem, self.problem.operator.weights[point.active == 0]
+        problem, weights = self.problem, self.problem.operator.weights[point.inactive]
         # The residual that the step leaves if it does not change the active set.
         left = problem.operator.inverse_norm * norm(rhs / weights, weights)
         left = relative(left, problem.space.norm(point.x), problem.natural_size)
@@ -81,7 +81,7 @@ class InexactActiveSet(ActiveSet):
         enough = 0.3 * self.tolerance / max(left, self.tolerance)
         forcing = enough if point.residual < _SETTLED else max(enough, _FORCING)
         with suppress(np.linalg.LinAlgError):
-            cycle = self._cycle(block, point.active == 0)
+            cycle = self._cycle(block, point.inactive)
             solution = conjugate_gradients(
                 block.dot, rhs, forcing, precondition=cycle, max_steps=60
             )

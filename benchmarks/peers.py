@@ -1,0 +1,84 @@
+"""PIQP and Clarabel on the same scaled quadratic programs that IPOPT gets."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import casadi
+import clarabel
+import numpy as np
+import piqp
+from scipy import sparse
+
+from ssncompare import Result, Status
+from ssncompare.arrays import Array, Sparse
+from ssncompare.nlp.casadi_nlp import CasadiSolution
+from ssncompare.problems.registry import solver_function
+
+
+@dataclass
+class QuadraticProgram:
+    """Minimise ½ xᵀHx + gᵀx with bounds on x and on the rows Jx."""
+
+    hessian: Sparse
+    gradient: Array
+    jacobian: Sparse
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+
+    @classmethod
+    def of(cls, expressions: dict[str, Any], numbers: dict[str, Array]) -> "QuadraticProgram":
+        x, objective, rows = (expressions[name] for name in "xfg")
+        parts = [*casadi.hessian(objective, x), casadi.jacobian(rows, x), rows]
+        hessian, gradient, jacobian, offset = casadi.Function("qp", [x], parts)(0)
+        offset = offset.full().ravel()
+        return cls(
+            sparse.triu(hessian.sparse(), format="csc"),
+            gradient.full().ravel(),
+            sparse.csr_matrix(jacobian.sparse()),
+            *(numbers["lbx"], numbers["ubx"], numbers["lbg"] - offset, numbers["ubg"] - offset),
+        )
+
+
+def with_piqp(qp: QuadraticProgram, options: dict[str, Any]) -> tuple[Array, Array, int]:
+    equal, solver = qp.row_lower == qp.row_upper, piqp.SparseSolver()
+    for name, value in options.items():
+        setattr(solver.settings, name, value)
+    equations = qp.jacobian[equal].tocsc(), qp.row_upper[equal]
+    inequalities = qp.jacobian[~equal].tocsc(), qp.row_lower[~equal], qp.row_upper[~equal]
+    solver.setup(qp.hessian, qp.gradient, *equations, *inequalities, qp.lower, qp.upper)
+    solver.solve()
+    multipliers, found = np.zeros(len(equal)), solver.result
+    multipliers[equal], multipliers[~equal] = found.y, found.z_u - found.z_l
+    return np.array(found.x), multipliers, found.info.iter
+
+
+def with_clarabel(qp: QuadraticProgram, options: dict[str, Any]) -> tuple[Array, Array, int]:
+    rows = sparse.vstack([qp.jacobian, sparse.eye(len(qp.gradient))], format="csr")
+    lower, upper = np.r_[qp.row_lower, qp.lower], np.r_[qp.row_upper, qp.upper]
+    equal, identity = lower == upper, sparse.eye(len(lower), format="csr")
+    above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
+    select = sparse.vstack([identity[equal], identity[above], -identity[below]])
+    cones = [clarabel.ZeroConeT(int(equal.sum()))]
+    cones += [clarabel.NonnegativeConeT(int(above.sum() + below.sum()))]
+    settings = clarabel.DefaultSettings()
+    for name, value in {"verbose": False, "max_threads": 1, **options}.items():
+        setattr(settings, name, value)
+    limits = np.r_[upper[equal], upper[above], -lower[below]]
+    problem = qp.hessian, qp.gradient, (select @ rows).tocsc(), limits, cones
+    found = clarabel.DefaultSolver(*problem, settings).solve()
+    return np.array(found.x), (select.T @ found.z)[: len(qp.row_lower)], found.iterations
+
+
+def solve_with(peer: str, kind: str, options: dict[str, Any], problem: Any) -> Result:
+    """A solver for the harness. The judge alone decides whether the answer is good enough."""
+    began = time.perf_counter()
+    nlp = solver_function(kind, "casadi")(problem)
+    expressions, numbers = nlp.stacked()
+    qp = QuadraticProgram.of(expressions, numbers)
+    built = time.perf_counter() - began
+    x, multipliers, steps = {"PIQP": with_piqp, "Clarabel": with_clarabel}[peer](qp, options)
+    fields = nlp.fields(CasadiSolution(expressions["x"], x, multipliers))
+    return Result(fields, steps, Status.CONVERGED, engine=peer, build_seconds=built)
