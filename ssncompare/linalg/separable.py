@@ -1,0 +1,54 @@
+"""A fast direct solver for constant coefficients with a flow along one axis of a box."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+from scipy.fft import dstn
+from scipy.linalg import lapack
+
+from ssncompare.arrays import Array, Sparse
+
+
+class SeparableSolver:
+    """Sine transforms across the flow leave one tridiagonal system along it for each mode.
+
+    `matrix` must apply the same 5- or 7-point stencil at every node of a grid with at least three
+    nodes a side, and that stencil must be symmetric along every axis but `flow_axis`.
+    """
+
+    def __init__(self, matrix: Sparse, shape: Sequence[int], flow_axis: int) -> None:
+        self._shape, self._flow_axis = tuple(shape), flow_axis
+        strides = [int(np.prod(shape[axis + 1 :])) for axis in range(len(shape))]
+        node = sum(strides)  # The first that has all its neighbours.
+        stencil = matrix[[node]].toarray().ravel()
+        spectra = [
+            2 * stencil[node + strides[axis]] * np.cos(np.pi * np.arange(1, size + 1) / (size + 1))
+            for axis, size in enumerate(shape)
+            if axis != flow_axis
+        ]
+        diagonal = stencil[node] + reduce(np.add.outer, spectra).ravel()
+        # The modes' systems, end to end, make one tridiagonal matrix with gaps in its side bands.
+        links = np.tile(np.r_[np.ones(shape[flow_axis] - 1), 0.0], diagonal.size)[:-1]
+        *self._factors, singular = lapack.dgttrf(
+            stencil[node - strides[flow_axis]] * links,
+            np.repeat(diagonal, shape[flow_axis]),
+            stencil[node + strides[flow_axis]] * links,
+        )
+        if singular:
+            raise np.linalg.LinAlgError("the matrix is singular")
+
+    def solve(self, rhs: Array) -> Array:
+        return self._solve(rhs, "N")
+
+    def solve_transposed(self, rhs: Array) -> Array:
+        return self._solve(rhs, "T")
+
+    def _solve(self, rhs: Array, transposition: str) -> Array:
+        modes = _transform(np.moveaxis(rhs.reshape(self._shape), self._flow_axis, -1))
+        solution, _ = lapack.dgttrs(*self._factors, modes.ravel(), trans=transposition)
+        return np.moveaxis(_transform(solution.reshape(modes.shape)), -1, self._flow_axis).ravel()
+
+
+def _transform(table: Array) -> Array:
+    return dstn(table, type=1, norm="ortho", axes=range(table.ndim - 1))
