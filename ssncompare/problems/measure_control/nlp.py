@@ -28,7 +28,6 @@ _OPTIONS = QUADRATIC_PROGRAM | {
     "compl_inf_tol": 1e-12,
     # The monotone fallback would wait for ever on a gradient that is down to rounding error.
     "adaptive_mu_globalization": "never-monotone-mode",
-    "mumps_pivot_order": 2,
 }
 
 
@@ -81,6 +80,7 @@ def predual(problem: MeasureControl) -> Program:
         | {
             # The gradient cannot be evaluated more accurately than this.
             "tol": max(1e-10, 10 * gradient_rounding(problem)),
+            "mehrotra_algorithm": "yes",  # The fastest here; on the primal it can diverge.
             "mumps_scaling": 0,
             "mumps_permuting_scaling": 0,
         },

@@ -58,6 +58,7 @@ class Predual(System[Iterate]):
         return Iterate(x, residual, adjoint, control, state, active=active)
 
     def direction(self, point: Iterate) -> Array:
+        assert point.active is not None
         problem = self.problem
         defect = problem.target - point.state - problem.operator.apply_adjoint(point.adjoint)
         return np.array(self.solver.solve(point.active != 0, self.penalty, defect))
