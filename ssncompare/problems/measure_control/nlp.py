@@ -22,6 +22,7 @@ from ssncompare.space.sample import NEGLIGIBLE
 
 _EPSILON = np.finfo(float).eps
 _LARGEST_ROUNDING = 1e-6
+_LARGEST_CONDITION = 5e10
 
 _OPTIONS = QUADRATIC_PROGRAM | {
     # Near the support both u and α − |p| are tiny, so the state's error is like √μ and not μ.
@@ -123,7 +124,12 @@ def gradient_rounding(problem: MeasureControl) -> float:
 
 
 def best_program(problem: MeasureControl) -> Program:
-    return predual(problem) if gradient_rounding(problem) <= _LARGEST_ROUNDING else primal(problem)
+    operator = problem.operator
+    row_sums = abs(operator.normal_stiffness).sum(axis=1) / operator.weights
+    condition = np.median(row_sums) * operator.inverse_norm**2
+    if condition > _LARGEST_CONDITION or gradient_rounding(problem) > _LARGEST_ROUNDING:
+        return primal(problem)
+    return predual(problem)
 
 
 def casadi_nlp(problem: MeasureControl) -> CasadiNlp:

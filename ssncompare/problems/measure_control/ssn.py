@@ -140,11 +140,18 @@ def _solve(
 
 
 def _prolonged(problem: MeasureControl, coarse: Coarse[MeasureControl]) -> Array:
-    """A start that is active on the nodes nearest to the coarse support, and only on those."""
+    """A start with one active node, the nearest, for each node of the coarse support.
+
+    A sparse set is best: a step can add any nodes, but peels only one layer off a solid region.
+    """
     space, rough, fields = problem.space, coarse.problem.space, coarse.result.fields
-    support = space.prolong(rough, np.sign(fields["control"]))
-    inside = (1 - 1e-9) * space.prolong(rough, fields["adjoint"])
-    adjoint = np.where(np.abs(support) > 0.49, problem.alpha * np.sign(support), inside)
+    control = rough.extend(fields["control"])
+    support = np.flatnonzero(np.abs(control) > 1e-6 * np.abs(control).max())
+    interpolation = space.prolongation(rough)[space.interior]
+    adjoint = (1 - 1e-9) * (interpolation @ rough.extend(fields["adjoint"]))
+    if support.size:
+        nearest = interpolation[:, support].argmax(axis=0)
+        adjoint[nearest] = problem.alpha * np.sign(control[support])
     return np.array([adjoint, np.zeros_like(adjoint)])
 
 
