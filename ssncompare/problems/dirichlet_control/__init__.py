@@ -1,0 +1,1 @@
+"""Dirichlet boundary control of the convection-diffusion equation in time."""
