@@ -106,7 +106,8 @@ class Stage:
     epsilon: float
     centre: Array
     start_up: bool = False
-    """The start-up holds τ and leaves out δ|u|, whose kink would only slow it down."""
+    """The start-up leaves out δ|u|, whose kink would only slow it down."""
+    fixed_time: bool = False
 
     @property
     def delta(self) -> float:
@@ -140,7 +141,7 @@ class Linearisation:
         self.state_gradient[1:] = problem.h / 2 * self.force - adjoint
         self.state_gradient[1:-1] += problem.h / 2 * self.force[1:] + adjoint[1:]
         self.state_gradient[-1] += unknowns.multiplier @ path.normals
-        self.time_gradient = 0.0 if stage.start_up else self.hamiltonian.mean()
+        self.time_gradient = 0.0 if stage.fixed_time else self.hamiltonian.mean()
 
     @cached_property
     def violation(self) -> float:
@@ -197,7 +198,7 @@ class Linearisation:
         gradient[-1] += penalty * miss @ path.normals
         last = slice(states, 2 * states)
         blocks[-1, last, last] += n * (terminal_curvature + penalty * path.normals.T @ path.normals)
-        time_gradient = None if stage.start_up else self.time_gradient + loads[:, -1].mean()
+        time_gradient = None if stage.fixed_time else self.time_gradient + loads[:, -1].mean()
         state, log_time = _descent_step(blocks / n, gradient, time_gradient)
 
         local = np.column_stack([state[:-1], state[1:], np.full(n, log_time)])

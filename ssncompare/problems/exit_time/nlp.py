@@ -24,6 +24,7 @@ _OPTIONS: dict[str, Any] = {
     # The adaptive rule cuts the barrier too soon, and freezes the headings of closed throttles.
     "mu_strategy": "monotone",
     "mu_init": 1.0,
+    "barrier_tol_factor": 1.0,
     # Where a switch falls on a node, the control's error is the square root of this.
     "compl_inf_tol": 1e-13,
     "mumps_pivot_order": 6,
@@ -43,7 +44,7 @@ class Scaled:
         self.problem, self.units, guess = problem, problem.units, problem.neutral_guess()
         self.time = guess["tau"]
         self.time_bounds = {
-            "lower": 0.1 * min(1, self.units.time / self.time),
+            "lower": 0.3 * min(1, self.units.time / self.time),
             "upper": problem.longest_time / self.time,
         }
         self.state_guess = (_resting_guess(problem, guess)[1:] / self.units.state).ravel()

@@ -151,7 +151,7 @@ class ExitTime(OdeProblem[ExitTimeData]):
         return rate / limit - 1
 
     def residual(self, fields: Fields) -> dict[str, float]:
-        too_long = "time step, which is too long for the dynamics,"
+        too_long = "limit on the time step (raise n)"
         return self.optimality(fields) | {too_long: self.unresolved(fields)}
 
     def optimality(self, fields: Fields) -> dict[str, float]:

@@ -31,6 +31,8 @@ _NEWTON_STEPS = 12
 _DESCENT_STEPS = 40
 _NEARLY_FEASIBLE = 0.02
 _DOUBLINGS = 6
+_ENGINE = "scipy"
+"""The band matrices go to LAPACK, whether or not CHOLMOD is installed."""
 
 
 def ssn(
@@ -39,14 +41,17 @@ def ssn(
     log = Log(options.max_iterations)
     if problem.arrived:
         log.record_start(0.0, None)
-        return log.result(problem.at_rest(), Status.CONVERGED)
+        return replace(log.result(problem.at_rest(), Status.CONVERGED), engine=_ENGINE)
     # A trial step may leave the domain of a formula. The iteration tests for that.
     with np.errstate(all="ignore"):
-        outcome = coarse and _continue(*_refined_start(problem, coarse), log, options.tolerance)
-        if not (outcome and outcome.converged):
+        outcome = None
+        if coarse:
+            outcome = _continue(*_refined_start(problem, coarse), log, options.tolerance)
+        if outcome is None or not outcome.converged:
             outcome = _solve_cold(problem, log, options.tolerance)
         fields = outcome.point.at.fields()
-        return log.result(fields, *_verdict(problem, fields, outcome.status))
+        result = log.result(fields, *_verdict(problem, fields, outcome.status))
+    return replace(result, engine=_ENGINE)
 
 
 def ssn_nested(problem: ExitTime, options: NewtonOptions) -> Result:
@@ -57,9 +62,8 @@ def ssn_nested(problem: ExitTime, options: NewtonOptions) -> Result:
 def _verdict(problem: ExitTime, fields: Fields, status: Status) -> tuple[Status, str]:
     tau = fields["tau"]
     if status == Status.INFEASIBLE:
-        reason = f", the longest that {problem.n} steps resolve" * (
-            tau > 0.99 * problem.longest_time
-        )
+        at_limit = tau > 0.99 * problem.longest_time
+        reason = f", the longest time searched with n = {problem.n}" if at_limit else ""
         return status, (
             f"no trajectory was found that reaches the terminal set by τ = {tau:.3g}{reason}; "
             "the search is local, so if there is one, try data.time_guess or a larger n"
@@ -74,6 +78,11 @@ def _verdict(problem: ExitTime, fields: Fields, status: Status) -> tuple[Status,
             f"the cost still falls at τ = {tau:.3g}, so there may be no minimum; "
             "is data.running_cost positive?"
         )
+    if status == Status.DIVERGED:
+        return status, (
+            "the iteration stalled; the terminal set may be just out of reach, or the gradient of "
+            "data.terminal may vanish on it; otherwise try data.time_guess"
+        )
     return status, ""
 
 
@@ -83,22 +92,45 @@ def _solve_cold(problem: ExitTime, log: Log, tolerance: float) -> Outcome[Iterat
     Set free too early, τ would fall to 0, where the cost is least and no control has any effect.
     """
     guess = problem.neutral_guess()
-    for time in np.unique(
-        np.minimum(guess["tau"] * 2 ** np.arange(_DOUBLINGS + 1), problem.longest_time)
-    ):
-        scaled = Scaled(problem, time)
-        start = scaled.unknowns(guess | {"tau": time})
-        reached = _start_up(Stage(scaled, _FIRST_EPSILON, start.trial, start_up=True), start, log)
-        outcome = reached
-        if reached.converged:
-            outcome = _continue(*_first_stage(reached.point.at), log, tolerance)
+    times = np.minimum(guess["tau"] * 2 ** np.arange(_DOUBLINGS + 1), problem.longest_time)
+    for time in np.unique(times):
+        outcome = reached = _start_up(problem, guess | {"tau": time}, log)
+        if shorter := _until_first_crossing(problem, reached.point.at.fields()):
+            early = _start_up(problem, shorter, log)
+            outcome = early if early.converged else reached
+        # A strong drift allows only a narrow range of final times, which doubling would miss.
+        if time == times[0] and not outcome.converged:
+            outcome = _start_up(problem, guess, log, fixed_time=False)
+        if outcome.converged:
+            outcome = _continue(*_first_stage(outcome.point.at), log, tolerance)
         if outcome.status != Status.INFEASIBLE:
             return outcome
     return replace(reached, status=Status.INFEASIBLE)
 
 
-def _start_up(stage: Stage, start: Unknowns, log: Log) -> Outcome[Iterate]:
+def _until_first_crossing(problem: ExitTime, fields: Fields) -> Fields | None:
+    """The part before it, if a trajectory passes through a terminal surface well before its end.
+
+    Each later crossing has a local minimum of its own, from which no descent leads to the first.
+    """
+    misses = problem.formulas.terminal(fields["state"])[0]
+    beyond = np.flatnonzero(misses[:, 0] * misses[0, 0] < 0)
+    if problem.conditions > 1 or not beyond.size or (share := problem.nodes[beyond[0]]) > 0.9:
+        return None
+    return problem.neutral_guess() | {
+        "tau": share * fields["tau"],
+        "state": _interpolate(share * problem.nodes, problem.nodes, fields["state"]),
+        "control": _interpolate(share * problem.midpoints, problem.midpoints, fields["control"]),
+    }
+
+
+def _start_up(
+    problem: ExitTime, guess: Fields, log: Log, *, fixed_time: bool = True
+) -> Outcome[Iterate]:
     """Multiplier updates towards the terminal set, for as long as they bring it nearer."""
+    scaled = Scaled(problem, guess["tau"])
+    start = scaled.unknowns(guess)
+    stage = Stage(scaled, _FIRST_EPSILON, start.trial, start_up=True, fixed_time=fixed_time)
     previous = np.inf
     for penalty in _PENALTIES:
         log.begin_stage(stage.epsilon)
@@ -129,18 +161,20 @@ def _continue(stage: Stage, start: Unknowns, log: Log, tolerance: float) -> Outc
         lost = outcome.status == Status.INFEASIBLE and count > 0
         if lost or fields["tau"] > 2 * problem.longest_time:
             return replace(outcome, status=Status.DIVERGED)
-        if not outcome.converged:
+        slow = outcome.status == Status.MAX_ITERATIONS and not log.exhausted
+        if not (outcome.converged or slow):
             return outcome
-        stage, start = _next_stage(outcome.point.at)
+        # Where a local minimum vanishes, the way to the next is long, and easier for a larger ε.
+        stage, start = _next_stage(outcome.point.at, 64 if slow else _EPSILON_FACTOR)
         accuracy = max(1e-2 * min(residual, stage.epsilon, 0.1), 1e-3 * tolerance)
     return replace(outcome, status=Status.DIVERGED)
 
 
 def _solve_stage(stage: Stage, start: Unknowns, log: Log, accuracy: float) -> Outcome[Iterate]:
     """Newton's method; wherever that fails, a multiplier update to bring it a better start."""
-    previous = 0.0
-    for updates, penalty in enumerate(_PENALTIES):
-        if previous <= _NEARLY_FEASIBLE:
+    origin, previous, restarted = start, np.inf, False
+    for penalty in _PENALTIES:
+        if penalty == _PENALTIES[0] or previous <= _NEARLY_FEASIBLE:
             system = Optimality(stage)
             outcome = newton(system, start.flat(), log, accuracy, max_steps=_NEWTON_STEPS)
             if outcome.converged:
@@ -148,14 +182,14 @@ def _solve_stage(stage: Stage, start: Unknowns, log: Log, accuracy: float) -> Ou
         descent = Descent(stage, start, penalty)
         outcome = newton(descent, start.flat(), log, max(accuracy, 1e-8), max_steps=_DESCENT_STEPS)
         at = outcome.point.at
-        if log.exhausted:
+        if log.exhausted or (outcome.steps == _DESCENT_STEPS and at.violation <= _NEARLY_FEASIBLE):
             return replace(outcome, status=Status.MAX_ITERATIONS)
-        if updates >= 2 and not at.violation <= max(0.7 * previous, 1e-3):
+        if at.violation <= max(0.7 * previous, 1e-3):
+            start, previous = at.unknowns, at.violation
+        elif restarted:
             return replace(outcome, status=Status.INFEASIBLE)
-        previous = at.violation
-        # Further out, the penalty was too weak to hold on to the terminal set.
-        if at.violation <= 10 * _NEARLY_FEASIBLE:
-            start = at.unknowns
+        else:  # The first penalties may have been too weak to hold on to the terminal set.
+            start, previous, restarted = origin, np.inf, True
     return replace(outcome, status=Status.DIVERGED)
 
 
@@ -171,11 +205,11 @@ def _first_stage(at: Linearisation) -> tuple[Stage, Unknowns]:
     )
 
 
-def _next_stage(at: Linearisation) -> tuple[Stage, Unknowns]:
+def _next_stage(at: Linearisation, factor: float) -> tuple[Stage, Unknowns]:
     """The new w keeps the control and its subgradient, so the first step is along the tangent."""
     scaled = at.stage.scaled
     # Below h a switch takes up one step at most, and the proximal steps converge quickly.
-    epsilon = max(_EPSILON_FACTOR * at.stage.epsilon, 1e-4 * scaled.problem.h)
+    epsilon = float(np.clip(factor * at.stage.epsilon, 1e-4 * scaled.problem.h, _FIRST_EPSILON))
     trial = at.control + (at.unknowns.trial - at.control) * at.stage.epsilon / epsilon
     return Stage(scaled, epsilon, at.control), at.unknowns._replace(trial=trial)
 

@@ -50,9 +50,13 @@ def estimate_units(
     nearest = np.nan_to_num(np.abs(misses / terminal).sum(axis=1), nan=np.inf).argmin()
     near = start if normals.any(axis=1).all() else points[nearest]
     goal = _nearest_goal(formulas, near, state, terminal)
-    ample_time = max(
-        _linearised_time(formulas, start, goal, anchor, gamma, 3 * time) for anchor in (start, goal)
-    )
+    # Only at an equilibrium does a linearisation say anything about long times.
+    ends = np.array([start, goal])
+    resting = np.abs(formulas.drift_and_gain(ends)[0] * time / state).max(axis=1) < 0.05
+    # One condition is met at the first crossing, which the box finds well. Several must coincide.
+    least = time * (1.25 if len(miss) == 1 else 3)
+    times = [_linearised_time(formulas, start, goal, end, gamma, least) for end in ends[resting]]
+    ample_time = max(times, default=least)
     return Units(time, ample_time, state, terminal, float(cost_rate) or 1.0, goal)
 
 
@@ -102,8 +106,10 @@ def _linearised_time(
     generator[:-1, :-1] = formulas.slopes(anchor[None], np.zeros((1, gain.shape[1])))[0][0]
     generator[:-1, -1] = drift
     miss, normals = formulas.terminal(goal)
-    doublings = 8
+    growth, doublings = np.linalg.eigvals(np.nan_to_num(generator)).real.max(), 8
     for time in least * np.sqrt(2) ** np.arange(12):
+        if growth * time > 10:  # The Gramian would be all rounding error.
+            break
         step = time / 2**doublings
         flow, gramian = expm(step * generator), step * gain @ gain.T
         for _ in range(doublings):
