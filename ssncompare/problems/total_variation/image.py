@@ -32,7 +32,7 @@ def fitted(domain: Domain, pixels: tuple[int, int]) -> Domain:
 
 def write(path: Path, space: Space, values: Array, pixels: tuple[int, int]) -> None:
     """Write 8-bit grey, with 0 black and 1 white. The pixels span the bounding box, as on input."""
-    axes = [np.linspace(*ends, count) for ends, count in zip(space.bounds, pixels, strict=True)]
+    axes = [np.linspace(a, b, count) for (a, b), count in zip(space.bounds, pixels, strict=True)]
     points = np.stack(np.meshgrid(axes[0], axes[1][::-1]), axis=-1)
     grey = resample(space.points, values, points.reshape(-1, 2)).reshape(points.shape[:2])
     Image.fromarray(np.rint(255 * np.clip(grey, 0, 1)).astype(np.uint8)).save(path)

@@ -6,7 +6,7 @@ proposed for total variation by Chan, Golub and Mulet, and by Hintermüller and 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,9 @@ from ssncompare.problems.total_variation.problem import TotalVariation
 from ssncompare.problems.total_variation.term import inner, lengths, project
 
 _SOLVED = 0.7
+"""The share of the multiplier's change that may be left unsolved. It must be below 1."""
+_FULL_STEPS = 10
+"""Full steps mostly succeed, where a line search would stop at each cell that changes its state."""
 
 
 @dataclass
@@ -58,6 +61,7 @@ class Subproblem(System[Iterate]):
     penalty: float
     measure: Callable[[Array, Array, Array], float]
     """The residual, from u, q and v / max(1, |v|)."""
+    _steps: int = field(default=0, init=False)
 
     def evaluate(self, x: Array) -> Iterate:
         trial = self.multiplier + self.penalty * self.problem.term.apply(x)
@@ -68,29 +72,33 @@ class Subproblem(System[Iterate]):
         return factor.solve(self.problem.defect(point.x, point.update))
 
     def step(self, point: Iterate, direction: Array) -> tuple[float, Iterate]:
-        """u moves by a line search on the augmented Lagrangian, and q takes its full step."""
-        problem, term = self.problem, self.problem.term
-        strain = term.apply(direction)
+        """q always takes its full step. So does u at first, and then a line search takes over."""
+        strain = self.problem.term.apply(direction)
         change = self.penalty * strain
-        descent = direction @ problem.defect(point.x, point.update)
-        curvature = problem.energy_norm(direction) ** 2
-
-        def slope(length: float) -> float:
-            turn = project(point.trial + length * change) - point.update if length else 0 * strain
-            return length * curvature - descent + term.weights @ inner(turn, strain)
-
-        # No descent means that u is right to rounding, and then q must still catch up.
-        length = convex_step(slope, flatness=0.5) or 1.0
+        self._steps += 1
+        length = 1.0 if self._steps <= _FULL_STEPS else self._search(point, direction, strain)
         dual = project(point.update + np.einsum("ijk,jk->ik", point.derivative, change))
-        return length, self._iterate(
-            point.x + length * direction, dual, point.trial + length * change
-        )
+        state, trial = point.x + length * direction, point.trial + length * change
+        return length, self._iterate(state, dual, trial)
 
     def nearly_solved(self, _: Iterate, point: Iterate) -> bool:
         """Whether what is left of this subproblem is small beside the multiplier's next change."""
         weights = self.problem.term.weights
         left, change = point.update - point.dual, point.update - self.multiplier
         return bool(weights @ inner(left, left) <= _SOLVED**2 * (weights @ inner(change, change)))
+
+    def _search(self, point: Iterate, direction: Array, strain: Array) -> float:
+        """A length near the minimiser of the augmented Lagrangian, which is convex."""
+        problem = self.problem
+        descent = direction @ problem.defect(point.x, point.update)
+        curvature = problem.energy_norm(direction) ** 2
+
+        def slope(length: float) -> float:
+            turn = project(point.trial + length * self.penalty * strain) - point.update
+            return length * curvature - descent + problem.term.weights @ inner(turn, strain)
+
+        # No descent means that u is right to rounding, and then q must still catch up.
+        return float(convex_step(slope, flatness=0.5)) or 1.0
 
     def _iterate(self, state: Array, dual: Array, trial: Array) -> Iterate:
         update, active = project(trial), (lengths(trial) > 1).view(np.int8)

@@ -14,7 +14,7 @@ class NewtonMatrix:
     def __init__(self, stiffness: Sparse, term: NonsmoothTerm) -> None:
         parts = term.components
         self._upper = np.triu_indices(len(parts))
-        reach = sum(abs(part) for part in parts)
+        reach = term.reach
         self._matrix = sparse.csr_array(abs(stiffness) + reach.T @ reach)
         self._matrix.sort_indices()
         self._matrix.data = np.arange(self._matrix.nnz, dtype=float)

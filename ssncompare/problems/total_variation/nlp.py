@@ -28,14 +28,13 @@ _SPLIT_OPTIONS = _MUMPS | QUADRATIC_PROGRAM
 
 
 class Scaled:
-    """The data for v = u / unit, with an objective to which each cell adds about 1."""
+    """The data for v = u / unit. Each cell adds about 1 to the objective, and to its Hessian."""
 
     def __init__(self, problem: TotalVariation[Any]) -> None:
         self.term = term = problem.term
-        volume = problem.weights.sum()
-        self.unit = problem.space.norm(problem.natural_state) / np.sqrt(volume) or 1.0
         energy = problem.natural_energy**2 or problem.energy_norm(np.ones(problem.unknowns)) ** 2
         factor = max(problem.unknowns, len(term.weights)) / energy
+        self.unit = float(1 / np.sqrt(factor * problem.stiffness.diagonal().mean()))
         self.hessian = factor * self.unit**2 * problem.stiffness
         self.load = factor * self.unit * problem.load
         self.weights = factor * self.unit * term.weights
@@ -45,8 +44,9 @@ class Scaled:
         share = np.clip(gain / energy, NEGLIGIBLE, 1)
         gap = float(1e-11 * share**2)
         # No gradient is more accurate than the rounding of its largest terms.
-        rounding = float(20 * np.finfo(float).eps * self.hessian.diagonal().max())
-        self.accuracy = {"tol": max(1e-9, rounding), "compl_inf_tol": gap, "mu_min": gap / 100}
+        largest = (abs(self.hessian) @ abs(problem.natural_state)).max() / self.unit
+        rounding = float(20 * np.finfo(float).eps * largest)
+        self.accuracy = {"tol": max(1e-11, rounding), "compl_inf_tol": gap, "mu_min": gap / 100}
 
     def fields(self, v: Array, dual: Array) -> Fields:
         return {"state": self.unit * v, "dual": dual.reshape(self.term.shape)}

@@ -110,7 +110,7 @@ class TotalVariation(PdeProblem[DataT]):
 
     def imbalance(self, state: Array, dual: Array) -> float:
         defect = self.defect(state, dual)
-        return self._relative(abs(defect @ self.solver.solve(defect)), state)
+        return self._relative(abs(float(defect @ self.solver.solve(defect))), state)
 
     def complementarity(self, state: Array, dual: Array) -> float:
         return self._relative(self.term.gap(state, dual), state) / _GAP_ALLOWANCE

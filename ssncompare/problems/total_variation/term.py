@@ -91,19 +91,20 @@ class NonsmoothTerm:
     def gap(self, state: Array, dual: Array) -> float:
         """∫ g(|Λu| − λ·Λu) for |λ| ≤ 1, less what rounding u to double precision accounts for."""
         strain = self.apply(state)
-        rounding = 4 * np.finfo(float).eps * (self._reach @ np.abs(state))
+        rounding = 4 * np.finfo(float).eps * (self.reach @ np.abs(state))
         return float(self.weights @ np.maximum(lengths(strain) - inner(dual, strain) - rounding, 0))
 
     def on_nodes(self, values: Array) -> Array:
         """The mean over the cells at each unknown node, or 0 if there is none."""
-        incidence = self._reach.sign()
+        incidence = self.reach.sign()
         return values @ incidence / np.maximum(incidence.sum(axis=0), 1)
 
     def on_cells(self, values: Array) -> Array:
         """The mean over each cell's unknown nodes."""
-        incidence = self._reach.sign()
+        incidence = self.reach.sign()
         return values @ incidence.T / incidence.sum(axis=1)
 
     @cached_property
-    def _reach(self) -> Sparse:
+    def reach(self) -> Sparse:
+        """Σ |components|, which links each cell to its unknown nodes."""
         return sum(abs(part) for part in self.components)
