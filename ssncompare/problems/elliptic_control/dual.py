@@ -20,12 +20,15 @@ from ssncompare.linalg.krylov import conjugate_gradients
 from ssncompare.newton.line_search import convex_step
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Point, System
+from ssncompare.problems.elliptic_control.optimality import target_unit
 from ssncompare.problems.elliptic_control.problem import EllipticControl
 from ssncompare.space.sample import relative
 
 # Beyond this many steps, building a preconditioner costs less than going on without.
 _PLAIN_CG_STEPS = 60
 _LARGEST_NORMAL_FACTOR = 300_000
+# With a smaller share of the state's size, the tolerance would be lost in rounding.
+_FINEST_UNIT = 1e-5
 
 
 class StateMap:
@@ -175,5 +178,7 @@ class Dual(System[DualPoint]):
         gradient = x - self.demand + self.map.forward(control)
         active = (control >= problem.upper).view(np.int8) - (control <= problem.lower).view(np.int8)
         active[(np.abs(adjoint) < problem.beta) | ~(problem.lower < problem.upper)] = 2
-        residual = relative(float(np.linalg.norm(gradient)), problem.state_size)
+        # The gradient is a change of target for which this point is exact.
+        unit = max(target_unit(problem, control), _FINEST_UNIT * problem.state_size)
+        residual = relative(float(np.linalg.norm(gradient)), min(unit, problem.state_size))
         return DualPoint(x, residual, adjoint, control, gradient, active=active)

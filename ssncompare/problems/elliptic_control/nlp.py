@@ -16,12 +16,28 @@ from ssncompare.nlp.ipopt import QUADRATIC_PROGRAM
 from ssncompare.nlp.pyomo_nlp import PyomoNlp, pyomo_product, pyomo_variable
 from ssncompare.problems.elliptic_control.problem import EllipticControl
 
+# Predictor-corrector steps save a third of the iterations. The rows are scaled already.
+_OPTIONS = {
+    "mu_oracle": "probing",
+    "corrector_type": "affine",
+    "min_refinement_steps": 0,
+    "mumps_scaling": 0,
+    "mumps_permuting_scaling": 0,
+}
+# Faster still, but without a line search IPOPT can neither handle curvature nor find infeasibility.
+_UNGUARDED = {"mehrotra_algorithm": "yes", "corrector_type": "none", "fast_step_computation": "yes"}
+# With a larger scaled gradient, the barrier parameter starts too low and the steps jam.
+_GRADIENT = 100
+# Relative duality gaps. With state bounds or α = 0, the error is the gap's square root.
+_REGULAR_GAP, _GAP = 1e-10, 1e-12
+
 
 class Scaled:
     """The NLP's numbers, in variables of order one.
 
-    The objective is divided by α and by the mean weight. Left with the weight h², its gradient
-    would sink below IPOPT's absolute tolerance long before the control is right.
+    The objective is divided by the mean weight, and IPOPT's complementarity tolerance follows α.
+    Left with the weight h², the gradient would sink below IPOPT's absolute tolerance long before
+    the control is right.
     """
 
     def __init__(self, problem: EllipticControl) -> None:
@@ -29,9 +45,17 @@ class Scaled:
         weights = operator.weights
         self.control_unit = problem.control_size / np.sqrt(weights.sum()) or 1.0
         self.state_unit = operator.inverse_norm * self.control_unit
-        self.objective_unit = problem.alpha * self.control_unit**2 * weights.mean()
+        # For α = 0 the error is relative to the state, which may be well below its unit.
+        convexity = problem.alpha * self.control_unit**2 or (self.state_unit / 10) ** 2
+        misfit = problem.state_size / np.sqrt(weights.sum()) or self.state_unit
+        unit = max(problem.alpha * self.control_unit**2, self.state_unit * misfit / _GRADIENT)
+        self.objective_unit = unit * weights.mean()
         self.tracking = weights * self.state_unit**2 / self.objective_unit
         self.target = problem.target / self.state_unit
+        self.state_bounds = {
+            "lower": problem.state_lower / self.state_unit,
+            "upper": problem.state_upper / self.state_unit,
+        }
 
         nodes = np.flatnonzero(problem.region)
         lower, upper = (
@@ -55,7 +79,14 @@ class Scaled:
         )
         self.control_matrix = self.control_unit * rows @ self.spread
         self.source = self.row_scale * problem.source
-        self.options = dict(QUADRATIC_PROGRAM) if problem.convex else {}
+        self.options = _OPTIONS | (QUADRATIC_PROGRAM if problem.convex else {})
+        regular = problem.alpha > 0 and not problem.bounds_state
+        gap = (_REGULAR_GAP if regular else _GAP) * convexity / unit
+        self.options |= {"compl_inf_tol": gap, "mu_min": min(gap / 100, 1e-14)}
+        if regular and problem.convex:
+            self.options |= _UNGUARDED
+        if problem.bounds_state:
+            self.options["expect_infeasible_problem"] = "yes"
 
     def nonlinearity(self, library: Any, state: Any) -> Any:
         formula = self.problem.data.nonlinearity
@@ -73,7 +104,7 @@ class Scaled:
 def casadi_nlp(problem: EllipticControl) -> CasadiNlp:
     scaled = Scaled(problem)
     nlp = CasadiNlp(options=scaled.options)
-    y = nlp.variable(problem.unknowns)
+    y = nlp.variable(problem.unknowns, **scaled.state_bounds)
     u = nlp.variable(scaled.spread.shape[1], **scaled.bounds)
     nlp.objective = (
         casadi.dot(scaled.tracking / 2, (y - scaled.target) ** 2)
@@ -92,7 +123,7 @@ def casadi_nlp(problem: EllipticControl) -> CasadiNlp:
 
 def pyomo_nlp(problem: EllipticControl) -> PyomoNlp:
     scaled, model = Scaled(problem), pyo.ConcreteModel()
-    model.y = y = pyomo_variable(problem.unknowns)
+    model.y = y = pyomo_variable(problem.unknowns, **scaled.state_bounds)
     model.u = u = pyomo_variable(scaled.spread.shape[1], **scaled.bounds)
     model.cost = pyo.Objective(
         expr=sum(scaled.tracking[i] / 2 * (y[i] - scaled.target[i]) ** 2 for i in y)

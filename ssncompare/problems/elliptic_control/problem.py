@@ -1,7 +1,8 @@
-"""Minimise ½‖y − z‖² + α/2‖u‖² + β‖u‖₁ with A y + N(y) = f + χu and lower ≤ u ≤ upper.
+"""Minimise ½‖y − z‖² + α/2‖u‖² + β‖u‖₁ with A y + N(y) = f + χu and bounds on u and y.
 
-The fields are `state`, `control` and `adjoint` on the interior nodes, with the control 0 outside
-its region and A*p + N'(y)p = z − y. The judge computes the adjoint if a solver returns none.
+The fields are `state`, `control`, `adjoint` and, with state bounds, `multiplier`. They live on the
+interior nodes, with the control 0 outside its region and A*p + N'(y)p + μ = z − y. The judge takes
+μ from that equation, or solves it for p if a solver returns no adjoint.
 """
 
 from functools import cache, cached_property
@@ -17,6 +18,7 @@ from ssncompare.linalg.choice import LinearSolver, elliptic_solver
 from ssncompare.linalg.direct import Cholesky
 from ssncompare.model.derivatives import expression, vectorised
 from ssncompare.model.fields import (
+    Count,
     FieldValue,
     NonNegative,
     Positive,
@@ -25,31 +27,45 @@ from ssncompare.model.fields import (
     sample_set,
 )
 from ssncompare.model.formula import Formula
-from ssncompare.model.schema import ModelTables, Table, default
+from ssncompare.model.schema import ModelTables, NewtonOptions, Table, default
 from ssncompare.problems.builtin import PdeProblem
+from ssncompare.problems.elliptic_control import optimality
 from ssncompare.result import Result
-from ssncompare.space.panels import Panel
-from ssncompare.space.pointwise import shrink
-from ssncompare.space.sample import Sample, relative
+from ssncompare.space.panels import Curves, Panel
+from ssncompare.space.pointwise import excess, shrink
+from ssncompare.space.sample import NEGLIGIBLE, Sample
 
 
 class ControlData(Table):
     target: FieldValue
     source: FieldValue = default(0)
-    alpha: Positive
+    alpha: NonNegative
     beta: NonNegative = 0.0
     lower: FieldValue | None = None
     upper: FieldValue | None = None
     region: FieldValue | None = None
     nonlinearity: SmoothFormula | None = None
+    state_lower: FieldValue | None = None
+    state_upper: FieldValue | None = None
+
+
+class ControlOptions(NewtonOptions):
+    max_iterations: Count = 2000
+    first_alpha: Positive = 1.0
+    """The Tikhonov weight with which `al` starts."""
+    first_penalty: Positive = 100.0
+    """The penalty ρ with which `al` starts."""
 
 
 class EllipticControl(PdeProblem[ControlData]):
     Data = ControlData
+    Options = ControlOptions
+    solvers = ("ssn", "ssn-nested", "al", "casadi", "pyomo")
     exact_keys = ("control", "state", "objective")
     statement = (
         r"\min_{y,u}\ \frac{1}{2}\|y - z\|^2 + \frac{\alpha}{2}\|u\|^2 + \beta\|u\|_{L^1}",
-        r"\mathrm{subject\ to}\quad Ay + N(y) = f + \chi u,\quad a \leq u \leq b",
+        r"\mathrm{subject\ to}\quad Ay + N(y) = f + \chi u,\quad a \leq u \leq b,"
+        r"\quad \psi_a \leq y \leq \psi_b",
     )
 
     def __init__(self, model: ModelTables[ControlData], n: int) -> None:
@@ -65,12 +81,28 @@ class EllipticControl(PdeProblem[ControlData]):
         self.lower[self.region], self.upper[self.region] = sample_bounds(
             data.lower, data.upper, space, space.interior[self.region]
         )
+        if self.alpha == 0 and not np.isfinite(self.upper - self.lower).all():
+            raise InputError(
+                "data.alpha: 0 needs both control bounds, or there may be no solution; "
+                "give data.lower and data.upper, or a positive alpha"
+            )
+        self.state_lower, self.state_upper = (
+            sample_bounds(data.state_lower, data.state_upper, space, space.interior)
+            if data.state_lower or data.state_upper
+            else (np.broadcast_to(absent, self.unknowns) for absent in (-np.inf, np.inf))
+        )
+        self.bounds_state = bool(np.isfinite([self.state_lower[0], self.state_upper[0]]).any())
         self.convex = data.nonlinearity is None
         if data.nonlinearity:
             with located("data.nonlinearity"):
                 data.nonlinearity.require_variables(["s"])
                 if not np.isfinite(self.nonlinear_terms(np.zeros(1))).all():
                     raise InputError("it needs two finite derivatives at s = 0")
+
+    def refuse(self, solver: str) -> str | None:
+        if solver == "al" and self.alpha and not self.bounds_state:
+            return "al needs a state bound or alpha = 0; use ssn"
+        return None
 
     def nonlinear_terms(self, state: Array) -> Array:
         """N(y), N'(y) and N''(y), as three rows."""
@@ -92,19 +124,33 @@ class EllipticControl(PdeProblem[ControlData]):
         """The control that is optimal for an adjoint state."""
         return np.clip(shrink(adjoint, self.beta) / alpha, self.lower, self.upper)
 
+    def violation(self, state: Array) -> Array:
+        """By how much a state leaves its bounds: positive above them, negative below."""
+        return excess(state, self.state_lower, self.state_upper)
+
     @cached_property
     def state_size(self) -> float:
         """The size of what the data ask of the state, or force on it."""
-        forced = self.source + np.clip(0.0, self.lower, self.upper)
-        forced -= self.nonlinear_terms(np.zeros(1))[0]
-        uncontrolled = self.space.norm(self.operator.solve(forced)) if forced.any() else 0.0
-        return max(self.space.norm(self.target), uncontrolled)
+        norm = self.space.norm
+        return max(norm(self.target), norm(self._uncontrolled), self._needed_correction)
 
     @cached_property
     def control_size(self) -> float:
-        """The control's size without bounds or L¹ term, were the target the smoothest mode."""
+        """The control's size without an L¹ term, were all data the smoothest mode."""
         gain = self.operator.inverse_norm
-        return self.state_size * gain / (gain**2 + self.alpha)
+        size = max(self.state_size * gain / (gain**2 + self.alpha), self._needed_correction / gain)
+        return min(size, self.space.norm(np.maximum(-self.lower, self.upper)) or size)
+
+    @cached_property
+    def _uncontrolled(self) -> Array:
+        """The state of the least control, with N frozen at N(0)."""
+        forced = self.source + np.clip(0.0, self.lower, self.upper)
+        forced -= self.nonlinear_terms(np.zeros(1))[0]
+        return self.operator.solve(forced) if forced.any() else forced
+
+    @cached_property
+    def _needed_correction(self) -> float:
+        return self.space.norm(self.violation(self._uncontrolled)) if self.bounds_state else 0.0
 
     def objective(self, fields: Fields) -> float:
         control = fields["control"]
@@ -116,42 +162,57 @@ class EllipticControl(PdeProblem[ControlData]):
         return self.state_size**2 / 2
 
     def residual(self, fields: Fields) -> dict[str, float]:
-        operator, norm = self.operator, self.space.norm
-        state, control, adjoint = fields["state"], fields["control"], fields.get("adjoint")
-        value, slope, _ = self.nonlinear_terms(state)
-        if adjoint is None:
-            misfit = operator.weights * (self.target - state)
-            adjoint = self.linearised_solver(slope).solve_transposed(misfit)
-        state_defect = operator.defect(state, self.source + control - value)
-        adjoint_defect = operator.defect(
-            adjoint, self.target - state - slope * adjoint, adjoint=True
-        )
-        control_defect = control - self.control_for(adjoint, self.alpha)
-        forcing = norm(self.source - value) + norm(control)
-        return {
-            "state equation": relative(norm(state_defect), forcing, self.control_size),
-            "adjoint equation": relative(norm(adjoint_defect), self.state_size),
-            "control condition": relative(norm(control_defect), norm(control), self.control_size),
-        }
+        return optimality.residual(self, fields)
 
     def compared(self, fields: Fields) -> Sample:
-        space = self.space
-        return Sample(
-            space.extend(fields["control"]), space.weights, space.points, self.control_size
-        )
+        """The control, unless α = 0: then only the state depends stably on the data."""
+        name, size = ("control", self.control_size) if self.alpha else ("state", self.state_size)
+        return Sample(self.space.extend(fields[name]), self.space.weights, self.space.points, size)
+
+    def scalars(self, fields: Fields) -> dict[str, float]:
+        weights = self.operator.weights
+        zero = self._control_sets(fields["control"])["zero"]
+        return {"sparsity": float(weights[zero].sum() / weights[self.region].sum())}
 
     def pictures(self, result: Result) -> list[Panel]:
-        control = result.fields["control"]
-        touching = 1e-6 * np.abs(control).max()
-        at_bound = (control <= self.lower + touching) | (control >= self.upper - touching)
-        sets = {"at a bound": at_bound & self.region}
-        if self.beta:
-            sets["zero"] = (np.abs(control) <= touching) & self.region
-        return [
-            self.space.picture("control u", control, sets),
-            self.space.picture("state y", result.fields["state"]),
-            self.space.picture("target z", self.full_target),
+        picture, fields = self.space.picture, result.fields
+        sets = self._control_sets(fields["control"])
+        if not self.beta:
+            del sets["zero"]
+        state, contact = fields["state"], {}
+        if self.bounds_state:
+            contact["at a bound"] = _touches(state, self.state_lower, self.state_upper, 0.0)
+        panels = [
+            picture("control u", fields["control"], sets),
+            picture("state y", state, contact),
+            picture("target z", self.full_target),
         ]
+        if self.bounds_state and "multiplier" in fields:
+            panels.append(picture("multiplier μ", fields["multiplier"]))
+        if "control_error" in result.path:
+            panels += self._error_against_alpha(result.path["alpha"], result.path["control_error"])
+        return panels
+
+    def _control_sets(self, control: Array) -> dict[str, Array]:
+        natural = NEGLIGIBLE * self.control_size / np.sqrt(self.operator.weights.sum())
+        return {
+            "at a bound": _touches(control, self.lower, self.upper, natural) & self.region,
+            "zero": _touches(control, 0.0, 0.0, natural) & self.region,
+        }
+
+    def _error_against_alpha(self, alphas: Array, errors: Array) -> list[Panel]:
+        shown = errors > 0
+        if len(np.unique(alphas[shown])) < 2:
+            return []
+        label = f"distance to the {'exact' if self.model.exact.control else 'final'} control"
+        lines = {label: (alphas[shown], errors[shown])}
+        return [Curves("the control's error", "α", lines, "L² norm", log_x=True, log_y=True)]
+
+
+def _touches(values: Array, lower: Array | float, upper: Array | float, natural: float) -> Array:
+    """Where values are at a bound, as nearly as an interior-point method gets."""
+    distance = np.minimum(np.abs(values - lower), np.abs(values - upper))
+    return distance <= 1e-6 * max(np.abs(values).max(), natural)
 
 
 @cache

@@ -1,46 +1,62 @@
-"""Semismooth Newton for elliptic control: on the dual, inside SQP if the state is semilinear."""
+"""The Newton side of elliptic control.
+
+For α > 0 and no state bounds, Newton's method runs on the dual, inside SQP if the equation is
+semilinear. The other cases go through a multiplier method.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.linalg.direct import Cholesky
-from ssncompare.model.schema import NewtonOptions
 from ssncompare.newton.continuation import follow_path
-from ssncompare.newton.line_search import backtrack
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome, newton
 from ssncompare.newton.nested import Coarse, nested
 from ssncompare.problems.elliptic_control.dual import Dual, DualPoint, SpectralStateMap, StateMap
-from ssncompare.problems.elliptic_control.problem import EllipticControl
+from ssncompare.problems.elliptic_control.multipliers import joint_method, proximal_method
+from ssncompare.problems.elliptic_control.problem import ControlOptions, EllipticControl
+from ssncompare.problems.elliptic_control.sqp import Quadratic, sqp
 from ssncompare.result import Result, Status
 
 _STAGE_TOLERANCE = 1e-2
 _COARSE_TOLERANCE = 1e-5
-_LEAST_CURVATURE = 0.1
 
 
-def ssn(problem: EllipticControl, options: NewtonOptions) -> Result:
-    """From a cold start, with continuation in α where that is small."""
+def ssn(problem: EllipticControl, options: ControlOptions) -> Result:
+    """From a cold start, with continuation where α is small or the state is bounded."""
     return _solve(problem, options, None)
 
 
-def ssn_nested(problem: EllipticControl, options: NewtonOptions) -> Result:
-    """From the next coarser grid's answer, at the model's α straight away."""
+def ssn_nested(problem: EllipticControl, options: ControlOptions) -> Result:
+    """From the next coarser grid's answer, past the early stages of the continuation."""
     rough = options.model_copy(update={"tolerance": max(options.tolerance, _COARSE_TOLERANCE)})
     return nested(_solve, problem, options, rough)
 
 
+def al(problem: EllipticControl, options: ControlOptions) -> Result:
+    """The joint Tikhonov and augmented Lagrange method, after Karl and Pörner."""
+    return joint_method(problem, options)
+
+
 def _solve(
-    problem: EllipticControl, options: NewtonOptions, coarse: Coarse[EllipticControl] | None
+    problem: EllipticControl, options: ControlOptions, coarse: Coarse[EllipticControl] | None
 ) -> Result:
-    log, start = Log(options.max_iterations), None
-    if coarse is not None:
-        start = {
-            name: problem.space.prolong(coarse.problem.space, coarse.result.fields[name])
-            for name in (("state",) if problem.convex else ("state", "adjoint"))
-        }
-    solve = _solve_linear if problem.convex else _solve_semilinear
-    return log.result(*solve(problem, start, log, options.tolerance))
+    def prolonged(*names: str) -> Fields | None:
+        if coarse is None:
+            return None
+        space, fields = coarse.problem.space, coarse.result.fields
+        return {name: problem.space.prolong(space, fields[name]) for name in names}
+
+    if problem.bounds_state or not problem.alpha:
+        start = prolonged("state", "control", "adjoint", "multiplier")
+        return proximal_method(problem, options, start)
+    log = Log(options.max_iterations)
+    if problem.convex:
+        return log.result(*_solve_linear(problem, prolonged("state"), log, options.tolerance))
+    start = prolonged("state", "adjoint")
+    return log.result(*_solve_semilinear(problem, start, log, options.tolerance))
 
 
 def _solve_linear(
@@ -90,57 +106,34 @@ def _solve_quadratic(
 def _solve_semilinear(
     problem: EllipticControl, start: Fields | None, log: Log, tolerance: float
 ) -> tuple[Fields, Status]:
-    """Inexact SQP. Near the solution a subproblem takes one step: Newton's on the whole system."""
-    zero, cholesky = np.zeros(problem.unknowns), Cholesky()
+    zero = np.zeros(problem.unknowns)
     fields = dict(start or {"state": zero, "adjoint": zero})
     fields["control"] = problem.control_for(fields["adjoint"], problem.alpha)
-    residual = best = max(problem.residual(fields).values())
-    forcing, cold = 0.1, start is None
-    while not residual <= tolerance:
-        if log.stages > log.max_iterations:
-            return fields, Status.MAX_ITERATIONS
-        state, adjoint = fields["state"], fields["adjoint"]
-        value, slope, bend = problem.nonlinear_terms(state)
-        # The Lagrangian's curvature in the state, kept positive so that the subproblem is convex.
-        curvature = np.maximum(1 + bend * adjoint, _LEAST_CURVATURE)
-        try:
-            solver = problem.linearised_solver(slope, cholesky)
-        except np.linalg.LinAlgError:
-            return fields, Status.DIVERGED
-        misfit = (problem.target - state) / curvature
-        accuracy = max(0.1 * tolerance, min(forcing, residual) * min(residual, 0.1))
-        proposal, status = _solve_quadratic(
-            problem,
-            StateMap(problem, solver, slope, curvature),
-            state + misfit,
-            problem.source - value + slope * state,
-            None if cold else misfit,
-            log,
-            accuracy,
+    return sqp(_Semilinear(problem, problem.alpha, log, cold=start is None), fields, tolerance)
+
+
+@dataclass
+class _Semilinear:
+    """The problem itself, as `sqp` needs it."""
+
+    problem: EllipticControl
+    weight: float
+    log: Log
+    cold: bool
+    cholesky: Cholesky = field(default_factory=Cholesky)
+
+    def solve_quadratic(self, fields: Fields, tolerance: float) -> tuple[Fields, Status]:
+        problem, model = self.problem, Quadratic.at(self.problem, fields)
+        solver = problem.linearised_solver(model.slope, self.cholesky)
+        state_map = StateMap(problem, solver, model.slope, model.curvature)
+        misfit = None if self.cold else model.target - fields["state"]
+        self.cold = False
+        return _solve_quadratic(
+            problem, state_map, model.target, model.source, misfit, self.log, tolerance
         )
-        if status != Status.CONVERGED:
-            return fields, status
-        cold, residual = False, max(problem.residual(proposal).values())
-        if residual <= best / 2:
-            fields = proposal
-        else:
-            fields = _damped(problem, fields, proposal)
-            residual, forcing = max(problem.residual(fields).values()), forcing / 10
-        best = min(best, residual)
-    return fields, Status.CONVERGED
 
+    def objective(self, fields: Fields) -> float:
+        return self.problem.objective(fields)
 
-def _damped(problem: EllipticControl, fields: Fields, proposal: Fields) -> Fields:
-    """A step towards `proposal` that lowers the exact penalty function J + ρ‖state defect‖."""
-    penalty = 2 * problem.space.norm(proposal["adjoint"])
-
-    def merit(trial: Fields) -> float:
-        forcing = problem.source + trial["control"] - problem.nonlinear_terms(trial["state"])[0]
-        defect = problem.operator.defect(trial["state"], forcing)
-        return problem.objective(trial) + penalty * problem.space.norm(defect)
-
-    def between(length: float) -> Fields:
-        return {name: (1 - length) * fields[name] + length * proposal[name] for name in fields}
-
-    descent = -problem.alpha * problem.space.norm(proposal["control"] - fields["control"]) ** 2
-    return backtrack(between, merit, fields, descent)[1]
+    def residual(self, fields: Fields) -> float:
+        return max(self.problem.residual(fields).values())
