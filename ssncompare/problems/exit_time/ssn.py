@@ -173,8 +173,10 @@ def _continue(stage: Stage, start: Unknowns, log: Log, tolerance: float) -> Outc
 def _solve_stage(stage: Stage, start: Unknowns, log: Log, accuracy: float) -> Outcome[Iterate]:
     """Newton's method; wherever that fails, a multiplier update to bring it a better start."""
     origin, previous, restarted = start, np.inf, False
-    for penalty in _PENALTIES:
-        if penalty == _PENALTIES[0] or previous <= _NEARLY_FEASIBLE:
+    # A late stage starts close to its answer, and a weak penalty would lead away from there.
+    penalties = _PENALTIES * np.clip(1 / stage.epsilon, 1, 30)
+    for penalty in penalties:
+        if penalty == penalties[0] or previous <= _NEARLY_FEASIBLE:
             system = Optimality(stage)
             outcome = newton(system, start.flat(), log, accuracy, max_steps=_NEWTON_STEPS)
             if outcome.converged:
