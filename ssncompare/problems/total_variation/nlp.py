@@ -43,10 +43,15 @@ class Scaled:
         gain = problem.load @ problem.natural_state - term.value(problem.natural_state)
         share = np.clip(gain / energy, NEGLIGIBLE, 1)
         gap = float(1e-11 * share**2)
-        # No gradient is more accurate than the rounding of its largest terms.
+        # In a rigid zone IPOPT's dual infeasibility is Λu and adds to the gap, so it must be as
+        # small, as far as the rounding of the gradient's largest terms allows.
         largest = (abs(self.hessian) @ abs(problem.natural_state)).max() / self.unit
         rounding = float(20 * np.finfo(float).eps * largest)
-        self.accuracy = {"tol": max(1e-11, rounding), "compl_inf_tol": gap, "mu_min": gap / 100}
+        self.accuracy = {
+            "tol": max(gap, rounding, 1e-12),
+            "compl_inf_tol": gap,
+            "mu_min": gap / 100,
+        }
 
     def fields(self, v: Array, dual: Array) -> Fields:
         return {"state": self.unit * v, "dual": dual.reshape(self.term.shape)}
