@@ -1,10 +1,10 @@
 """A fast direct solver for constant coefficients with a flow along one axis of a box."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
-from scipy.fft import dstn
+from scipy.fft import dst, next_fast_len
 from scipy.linalg import lapack
 
 from ssncompare.arrays import Array, Sparse
@@ -51,4 +51,16 @@ class SeparableSolver:
 
 
 def _transform(table: Array) -> Array:
-    return dstn(table, type=1, norm="ortho", axes=range(table.ndim - 1))
+    """The orthogonal sine transform along every axis but the last."""
+    for axis, size in enumerate(table.shape[:-1]):
+        # With a large prime in size + 1, such as 257, a matrix product beats the FFT severalfold.
+        if size <= 512 and next_fast_len(size + 1) != size + 1:
+            table = np.moveaxis(np.tensordot(_sine_matrix(size), table, (1, axis)), 0, axis)
+        else:
+            table = dst(table, type=1, norm="ortho", axis=axis)
+    return table
+
+
+@lru_cache(maxsize=4)
+def _sine_matrix(size: int) -> Array:
+    return dst(np.eye(size), type=1, norm="ortho")

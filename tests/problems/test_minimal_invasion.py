@@ -252,8 +252,8 @@ def test_the_state_is_shown_with_the_wells_and_the_observed_set(settings):
     [
         (Box(9, [[0, 2], [0, 1]]), Coefficients(0.1, convection=[-1, 0]), True),
         (Box(8), Coefficients([[1, 0], [0, 0.01]], drift=[0, 3], reaction=-2), True),
-        (NodeGrid(7, [[-1, 1]] * 2), Coefficients(0.1, drift=[1, 0], convection=[-2, 0]), True),
-        (Box(5, [[0, 1], [0, 2], [0, 3]]), Coefficients(convection=[0, 4, 0]), True),
+        (NodeGrid(16, [[-1, 1]] * 2), Coefficients(0.1, drift=[1, 0], convection=[-2, 0]), True),
+        (Box(13, [[0, 1], [0, 2], [0, 3]]), Coefficients(convection=[0, 4, 0]), True),
         (Box(3), Coefficients(convection=[1, 0]), False),
         (Box(8), Coefficients(convection=[1, 1]), False),
         (Box(8), Coefficients([[1, 0.2], [0.2, 1]], convection=[1, 0]), False),

@@ -23,11 +23,13 @@ _OPTIONS: dict[str, Any] = QUADRATIC_PROGRAM | {
     # early, and it stalls at the tolerances above.
     "required_infeasibility_reduction": 1e-3,
     "resto.mu_strategy": "monotone",
-    "resto.tol": 1e-7,
+    "resto.tol": 1e-8,
+    "resto.mu_min": 1e-14,
     "resto.compl_inf_tol": 1e-4,
-    "resto.mu_min": 1e-11,
+    # A pull towards its start would pass off data that need very large rates as infeasible.
+    "resto_proximity_weight": 1e-5,
     "constr_mult_init_max": 0.0,  # Saves the factorisation for a first guess of the multipliers.
-    "mumps_pivot_order": 6,
+    "mumps_pivot_order": 6,  # QAMD, which both engines have.
     "mumps_scaling": 0,
 }
 _COLUMN_ENTRIES = 100
@@ -38,7 +40,7 @@ _EQUATION_WEIGHT = 100.0
 class Scaled:
     """The program's numbers, with y, u and c in the units that the data suggest.
 
-    The variables are y and v, which holds copies of each rate and of c.
+    The variables are y and v, which holds copies of each rate and of c: see `_split_columns`.
     """
 
     def __init__(self, problem: MinimalInvasion) -> None:
