@@ -19,6 +19,7 @@ import cloudpickle
 import numpy as np
 import peers
 from cases import CONTESTS, IPOPT_OPTIONS, LARGE_RUNS, PEER_OPTIONS, Contest
+from floors import one_state_solve
 from speed_report import REPORTS, write_report
 
 import ssncompare
@@ -151,14 +152,13 @@ def first_that_counts(
     return timing
 
 
-def one_state_solve(run: Run) -> float:
-    """The floor: the state equation solved once, with whatever factorisation that takes."""
+def floor_seconds(run: Run) -> float:
     times: list[float] = []
     while len(times) < REPEATS and sum(times) < 1:
         problem: Any = run.case.build(run.n)
         problem.assemble()
         began = time.perf_counter()
-        problem.solve_state_once()
+        one_state_solve(run.case.problem, problem)
         times.append(time.perf_counter() - began)
     return median(times)
 
@@ -171,7 +171,7 @@ def contest_results(contest: Contest) -> dict[str, Any]:
     timings["IPOPT"] = first_that_counts(*ipopt_candidates(contest, half, small), reference)
     for peer in PEER_OPTIONS if contest.quadratic else ():
         timings[peer] = first_that_counts(*peer_candidates(peer, contest, half, small), reference)
-    floor = one_state_solve(builtin(contest.model, contest.n, "ssn"))
+    floor = floor_seconds(builtin(contest.model, contest.n, "ssn"))
     return {"n": contest.n, "floor": floor, "timings": {k: vars(v) for k, v in timings.items()}}
 
 
@@ -183,7 +183,7 @@ def large_results() -> Iterator[dict[str, Any]]:
         yield {
             "model": large.model,
             "n": large.n,
-            "floor": one_state_solve(run),
+            "floor": floor_seconds(run),
             **facts,
             **vars(timing),
         }

@@ -27,8 +27,9 @@ runs, or of as many as start within ten seconds. ">" marks a peer that was stopp
 {limit:.0f} s, so that its time and ratio are lower bounds.
 
 The floor is one solve of the state equation on that grid, factorisation included. For a
-variational problem it is one solve with the quadratic part, and for data fitting one product
-with the kernel."""
+variational problem it is one solve with the quadratic part, for an ODE one implicit pass over
+all steps, and for data fitting one product with the kernel. The 1D kernel's compression serves
+all solvers alike, and is not timed."""
 
 
 def write_report(results: dict[str, Any]) -> None:

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ssncompare.arrays import Array
 from ssncompare.errors import InputError
 from ssncompare.newton.blocks import Blocks, Derivative, Equations, as_blocks, derivative_blocks
 
-_LENGTHS = 10.0 ** -np.arange(1, 9)
+_LENGTHS = np.logspace(-1, -8, 15)
+_STEADY_STEPS = 4
 _LIMIT = 1e-7
 
 
@@ -104,7 +106,7 @@ def _limit(residual: Array, slopes: Array, predicted: Array, bounds: Array) -> f
     resolved &= (slopes != 0) | (slopes[0] == 0)
     remainders = np.where(resolved & np.isfinite(slopes), slopes - predicted, np.nan)
     steady = np.abs(np.diff(remainders, axis=0)) < 0.1 * np.abs(remainders[1:])
-    settled = (steady[1:] & steady[:-1]).any(axis=0)
+    settled = sliding_window_view(steady, _STEADY_STEPS, axis=0).all(axis=-1).any(axis=0)
     if (np.isfinite(slopes) & ~np.isfinite(predicted)).all(axis=0).any():
         return np.inf
     return float(np.nanmin(np.abs(remainders[:, settled]), axis=0).max(initial=0) / (size or 1))

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ssncompare.arrays import Array, Indices, Sparse
 from ssncompare.errors import InputError
+from ssncompare.linalg.tensor import kronecker_apply, outer_product
 from ssncompare.space.base import Coefficient, Coefficients, Gradient, Space, evaluate
 from ssncompare.space.panels import Curves, Map, Panel
 
@@ -41,8 +42,8 @@ class Box(Space):
         self.axes = [np.linspace(lower, upper, self._side()) for lower, upper in self.bounds]
         self.shape = (self._side(),) * len(self.axes)
         self.points = _tensor_points(self.axes)
-        self.weights = _outer([self._node_weights(axis) for axis in range(self.dimension)])
-        self.on_boundary = _outer([self._inner_nodes()] * self.dimension) == 0
+        self.weights = outer_product([self._node_weights(axis) for axis in range(self.dimension)])
+        self.on_boundary = outer_product([self._inner_nodes()] * self.dimension) == 0
 
     @property
     def interior_shape(self) -> tuple[int, ...]:
@@ -91,7 +92,7 @@ class Box(Space):
     def boundary_weights(self) -> Array:
         along = [self._node_weights(axis) for axis in range(self.dimension)]
         ends = 1 - self._inner_nodes()
-        faces = [_outer([*along[:k], ends, *along[k + 1 :]]) for k in range(self.dimension)]
+        faces = [outer_product([*along[:k], ends, *along[k + 1 :]]) for k in range(self.dimension)]
         return np.sum(faces, axis=0)[self.boundary]
 
     def coarser(self) -> Self | None:
@@ -101,11 +102,10 @@ class Box(Space):
         return _kron([self._interpolation(coarse)] * self.dimension)
 
     def prolong(self, coarse: Self, values: Array) -> Array:
-        # Axis by axis is several times faster than forming the whole matrix.
-        matrix, table = self._interpolation(coarse), coarse.extend(values)
-        for _ in self.axes:
-            table = (matrix @ table.reshape(matrix.shape[1], -1)).T
-        return table.ravel() if len(values) == coarse.size else table.ravel()[self.interior]
+        fine = kronecker_apply(
+            [self._interpolation(coarse)] * self.dimension, coarse.extend(values)
+        )
+        return fine if len(values) == coarse.size else fine[self.interior]
 
     def cells(self) -> tuple[str, Indices]:
         x, y, z = (self._side() ** max(self.dimension - 1 - axis, 0) for axis in range(3))
@@ -143,7 +143,7 @@ class Box(Space):
         weights = [self._edge_weights(k) if k in test else self._node_weights(k) for k in axes]
         places = [self._midpoints(k) if k in test else self.axes[k] for k in axes]
         values = coefficient(_tensor_points(places)) if callable(coefficient) else coefficient
-        density = (values * _outer(weights)).reshape([len(along) for along in weights])
+        density = (values * outer_product(weights)).reshape([len(along) for along in weights])
         for ends in product(product((0, 1), repeat=2), repeat=len(test)):
             factor, offset, columns = 1.0, 0, [slice(margin, side - margin)] * self.dimension
             for k, (row, column) in zip(test, ends, strict=True):
@@ -228,10 +228,6 @@ class NodeGrid(Box):
 
     def _midpoints(self, axis: int) -> Array:
         return np.r_[self.axes[axis][0], super()._midpoints(axis), self.axes[axis][-1]]
-
-
-def _outer(factors: Sequence[Array]) -> Array:
-    return reduce(np.multiply.outer, factors).ravel()
 
 
 def _kron(factors: Sequence[Sparse]) -> Sparse:

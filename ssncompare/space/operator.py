@@ -7,6 +7,7 @@ from scipy import sparse
 
 from ssncompare.arrays import Array, Sparse
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
+from ssncompare.linalg.separable import SeparableSolver
 from ssncompare.linalg.sine import SineSolver
 from ssncompare.space.base import Coefficients, Space
 from ssncompare.space.box import Box
@@ -50,25 +51,38 @@ class EllipticOperator:
     @cached_property
     def sine(self) -> SineSolver | None:
         """The solver for K by sine transforms, where they diagonalise it."""
-        space, coefficients = self.space, self.coefficients
-        # In 1D a tridiagonal factor is faster, and leaves a smaller residual.
-        if not isinstance(space, Box) or space.dimension == 1:
+        space, reaction = self.space, self.coefficients.reaction
+        if self._flow_axes != set() or callable(reaction) or reaction < 0:
             return None
-        entries, reaction = coefficients.diffusion_entries(space.dimension), coefficients.reaction
-        diagonal = [a for (j, k), a in entries.items() if j == k and not callable(a)]
-        first_order = any(b != 0 for b in (*coefficients.drift, *coefficients.convection))
-        if first_order or len(diagonal) != len(entries) or callable(reaction) or reaction < 0:
-            return None
-        weight = self.weights[0]
-        couplings = [weight * a / h**2 for a, h in zip(diagonal, space.spacings, strict=True)]
-        return SineSolver(space.interior_shape, couplings, weight * reaction)
+        assert isinstance(space, Box)
+        weight, diffusion = self.weights[0], self.coefficients.diffusion_entries(space.dimension)
+        diagonal = np.array(list(diffusion.values()))
+        couplings = weight * diagonal / np.square(space.spacings)
+        return SineSolver(space.interior_shape, couplings.tolist(), weight * reaction)
 
     @cached_property
     def solver(self) -> LinearSolver:
         """The fastest solver for K: sine transforms, a factorisation or multigrid."""
-        return self.sine or elliptic_solver(
-            self.stiffness, self.space.dimension, symmetric=self.symmetric
-        )
+        space, flow_axes = self.space, self._flow_axes
+        if self.sine is not None:
+            return self.sine
+        if isinstance(space, Box) and flow_axes and len(flow_axes) == 1 and space.n > 3:
+            return SeparableSolver(self.stiffness, space.interior_shape, *flow_axes)
+        return elliptic_solver(self.stiffness, space.dimension, symmetric=self.symmetric)
+
+    @cached_property
+    def _flow_axes(self) -> set[int] | None:
+        """The axes with first-order terms, if K is a sum of constant stencils along the axes."""
+        space, coefficients = self.space, self.coefficients
+        # In 1D a tridiagonal factor is faster, and leaves a smaller residual.
+        if not isinstance(space, Box) or space.dimension == 1:
+            return None
+        diffusion = coefficients.diffusion_entries(space.dimension)
+        flows = [*enumerate(coefficients.drift), *enumerate(coefficients.convection)]
+        entries = [*diffusion.values(), *(speed for _, speed in flows), coefficients.reaction]
+        if any(map(callable, entries)) or any(row != column for row, column in diffusion):
+            return None
+        return {axis for axis, speed in flows if speed != 0}
 
     def apply(self, values: Array) -> Array:
         return self.stiffness @ values / self.weights

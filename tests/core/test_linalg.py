@@ -9,6 +9,7 @@ from ssncompare.linalg import direct
 from ssncompare.linalg.geometric import GeometricMultigrid
 from ssncompare.linalg.krylov import conjugate_gradients
 from ssncompare.linalg.multigrid import AlgebraicMultigrid
+from ssncompare.linalg.separable import SeparableSolver
 from ssncompare.space.base import Coefficients
 from ssncompare.space.box import Box, NodeGrid
 from ssncompare.space.operator import EllipticOperator
@@ -93,3 +94,24 @@ def test_geometric_multigrid_takes_few_steps_on_any_grid(space):
         lambda rhs: conjugate_gradients(block.dot, rhs, 1e-11, precondition=cycle, max_steps=20).x,
         block,
     )
+
+
+@pytest.mark.parametrize(
+    ("space", "coefficients", "separable"),
+    [
+        (Box(9, [[0, 2], [0, 1]]), Coefficients(0.1, convection=[-1, 0]), True),
+        (Box(8), Coefficients([[1, 0], [0, 0.01]], drift=[0, 3], reaction=-2), True),
+        (NodeGrid(16, [[-1, 1]] * 2), Coefficients(0.1, drift=[1, 0], convection=[-2, 0]), True),
+        (Box(13, [[0, 1], [0, 2], [0, 3]]), Coefficients(convection=[0, 4, 0]), True),
+        (Box(3), Coefficients(convection=[1, 0]), False),
+        (Box(8), Coefficients(convection=[1, 1]), False),
+        (Box(8), Coefficients([[1, 0.2], [0.2, 1]], convection=[1, 0]), False),
+        (Box(8), Coefficients(convection=[lambda points: points[:, 1], 0]), False),
+    ],
+)
+def test_the_separable_solver_matches_a_direct_solve(space, coefficients, separable):
+    operator = EllipticOperator(space, coefficients)
+    rhs, matrix = np.random.default_rng(0).normal(size=space.interior.size), operator.stiffness
+    assert isinstance(operator.solver, SeparableSolver) == separable
+    assert operator.solver.solve(rhs) == pytest.approx(spsolve(matrix, rhs), rel=1e-9)
+    assert operator.solver.solve_transposed(rhs) == pytest.approx(spsolve(matrix.T, rhs), rel=1e-9)

@@ -1,18 +1,13 @@
 import numpy as np
 import pytest
-from scipy.sparse.linalg import spsolve
 from support import assert_agree, attempt, distance_between, solved
 
 from ssncompare.errors import InputError
 from ssncompare.linalg import direct
-from ssncompare.linalg.separable import SeparableSolver
 from ssncompare.problems.minimal_invasion.reduced import Reduced
 from ssncompare.reproduce.comparison import Comparison
 from ssncompare.reproduce.minimal_invasion import comparisons
 from ssncompare.result import Result
-from ssncompare.space.base import Coefficients
-from ssncompare.space.box import Box, NodeGrid
-from ssncompare.space.separable import SeparableOperator
 from ssncompare.study.judge import judge
 
 MODEL, PAPER = "minimal-invasion", "minimal-invasion-paper"
@@ -245,24 +240,3 @@ def test_the_state_is_shown_with_the_wells_and_the_observed_set(settings):
     assert {len(v) for v in run.problem.nodal(run.result.fields).values()} == {
         run.problem.space.size
     }
-
-
-@pytest.mark.parametrize(
-    ("space", "coefficients", "separable"),
-    [
-        (Box(9, [[0, 2], [0, 1]]), Coefficients(0.1, convection=[-1, 0]), True),
-        (Box(8), Coefficients([[1, 0], [0, 0.01]], drift=[0, 3], reaction=-2), True),
-        (NodeGrid(16, [[-1, 1]] * 2), Coefficients(0.1, drift=[1, 0], convection=[-2, 0]), True),
-        (Box(13, [[0, 1], [0, 2], [0, 3]]), Coefficients(convection=[0, 4, 0]), True),
-        (Box(3), Coefficients(convection=[1, 0]), False),
-        (Box(8), Coefficients(convection=[1, 1]), False),
-        (Box(8), Coefficients([[1, 0.2], [0.2, 1]], convection=[1, 0]), False),
-        (Box(8), Coefficients(convection=[lambda points: points[:, 1], 0]), False),
-    ],
-)
-def test_the_separable_solver_matches_a_direct_solve(space, coefficients, separable):
-    operator = SeparableOperator(space, coefficients)
-    rhs, matrix = np.random.default_rng(0).normal(size=space.interior.size), operator.stiffness
-    assert isinstance(operator.solver, SeparableSolver) == separable
-    assert operator.solver.solve(rhs) == pytest.approx(spsolve(matrix, rhs), rel=1e-9)
-    assert operator.solver.solve_transposed(rhs) == pytest.approx(spsolve(matrix.T, rhs), rel=1e-9)

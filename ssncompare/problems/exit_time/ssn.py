@@ -31,7 +31,6 @@ _NEWTON_STEPS = 12
 _DESCENT_STEPS = 40
 _NEARLY_FEASIBLE = 0.02
 _DOUBLINGS = 6
-_ENGINE = "scipy"
 """The band matrices go to LAPACK, whether or not CHOLMOD is installed."""
 
 
@@ -41,7 +40,7 @@ def ssn(
     log = Log(options.max_iterations)
     if problem.arrived:
         log.record_start(0.0, None)
-        return replace(log.result(problem.at_rest(), Status.CONVERGED), engine=_ENGINE)
+        return log.result(problem.at_rest(), Status.CONVERGED)
     # A trial step may leave the domain of a formula. The iteration tests for that.
     with np.errstate(all="ignore"):
         outcome = None
@@ -50,8 +49,7 @@ def ssn(
         if outcome is None or not outcome.converged:
             outcome = _solve_cold(problem, log, options.tolerance)
         fields = outcome.point.at.fields()
-        result = log.result(fields, *_verdict(problem, fields, outcome.status))
-    return replace(result, engine=_ENGINE)
+        return log.result(fields, *_verdict(problem, fields, outcome.status))
 
 
 def ssn_nested(problem: ExitTime, options: NewtonOptions) -> Result:

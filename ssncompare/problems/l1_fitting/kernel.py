@@ -3,28 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from ssncompare.arrays import Array, Sparse
+from ssncompare.linalg.tensor import kronecker_apply, outer_product
 
 _NEGLIGIBLE_MODE = 1e-14
 _FULL_SVD_SIZE = 160
 _OVERSAMPLING = 6
-
-
-def kronecker_apply(matrices: Sequence[Array | Sparse], vector: Array) -> Array:
-    """(A₁ ⊗ A₂ ⊗ …) vector, axis by axis."""
-    for matrix in matrices:
-        vector = (matrix @ vector.reshape(matrix.shape[1], -1)).T
-    return vector.ravel()
-
-
-def outer_product(vectors: Sequence[Array]) -> Array:
-    return reduce(np.multiply.outer, vectors).ravel()
 
 
 class Modes(NamedTuple):

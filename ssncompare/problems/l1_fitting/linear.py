@@ -13,8 +13,9 @@ from scipy import linalg
 
 from ssncompare.arrays import Array, Indices, LinearMap, Mask
 from ssncompare.linalg.krylov import conjugate_gradients
+from ssncompare.linalg.tensor import kronecker_apply, outer_product
 from ssncompare.newton.log import Log
-from ssncompare.problems.l1_fitting.kernel import Kernel, kronecker_apply, outer_product
+from ssncompare.problems.l1_fitting.kernel import Kernel
 
 _CHOLESKY_CONDITION = 1e14
 _QR_CONDITION = 1e22

@@ -8,10 +8,10 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from ssncompare.arrays import Array, Fields, Mask, Sparse
+from ssncompare.linalg.tensor import outer_product
 from ssncompare.nlp.casadi_nlp import CasadiNlp, casadi_matrix
 from ssncompare.nlp.ipopt import QUADRATIC_PROGRAM
 from ssncompare.nlp.pyomo_nlp import PyomoNlp, pyomo_product, pyomo_variable
-from ssncompare.problems.l1_fitting.kernel import outer_product
 from ssncompare.problems.l1_fitting.problem import L1Fitting
 
 _OPTIONS = QUADRATIC_PROGRAM | {

@@ -7,10 +7,10 @@ from scipy import fft, linalg
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.linalg.krylov import conjugate_gradients
+from ssncompare.linalg.tensor import outer_product
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Point, System, newton
 from ssncompare.problems.l1_fitting.balance import AlphaChoice, NoBalanceError
-from ssncompare.problems.l1_fitting.kernel import outer_product
 from ssncompare.problems.l1_fitting.problem import L1Fitting, L1FittingOptions
 from ssncompare.result import Result, Status
 from ssncompare.space.pointwise import violated

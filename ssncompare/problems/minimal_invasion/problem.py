@@ -21,7 +21,6 @@ from ssncompare.problems.builtin import PdeProblem
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
 from ssncompare.space.sample import NEGLIGIBLE, Sample, relative
-from ssncompare.space.separable import SeparableOperator
 
 
 class InvasionData(Table):
@@ -87,7 +86,6 @@ class MinimalInvasion(PdeProblem[InvasionData]):
         space, data = self.space, self.data
         if not data.wells:
             raise InputError('data.wells: list at least one well, such as ["r < 0.2"]')
-        self.operator = SeparableOperator(space, self.operator.coefficients)
         self.alpha = data.alpha
         self.source = self.interior_values(data.source)
         wells = [sparse.csr_array(sample_set(w, space, space.interior)[None]) for w in data.wells]
