@@ -33,7 +33,7 @@ class Evolution:
     def state(
         self, control: Array, source: Array | None = None, initial: Array | float = 0.0
     ) -> Array:
-        """March forward in time. Without a source and an initial state this is the linear map T."""
+        """March forward in time. Without a source and an initial state this is the linear map S."""
         states = np.ascontiguousarray((self.step.coupling @ -control.T).T)
         if source is not None:
             states += self.step.weights * source
@@ -51,7 +51,7 @@ class Evolution:
         return adjoints
 
     def inflow(self, adjoint: Array) -> Array:
-        """The inward conormal derivative for which `inflow(adjoint(·))` is exactly T*."""
+        """The inward conormal derivative for which `inflow(adjoint(·))` is exactly S*."""
         return adjoint @ self.step.coupling * (-self.time_step / self.control_weights)
 
     def state_norm(self, states: Array) -> float:

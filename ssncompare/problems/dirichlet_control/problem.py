@@ -158,7 +158,8 @@ class DirichletControl(PdeProblem[DirichletData]):
         """Parts that bound the control's error, whatever α is.
 
         Let u + r be the control that the adjoint of u asks for. It is optimal for the target
-        z + T r, and so within ‖T r‖ / (2 √cost) of the solution.
+        z + S r, where S r is r's effect on the state, and so within ‖S r‖ / (2 √cost) of the
+        solution.
         """
         evolution, control = self.evolution, fields["control"]
         state = self.state_for(control)

@@ -1,10 +1,10 @@
 """Semismooth Newton for Dirichlet control, free of any space-time matrix.
 
-With T the map from control to state, the demand q(v) = q(0) − T*T v is affine in the control v,
+With S the map from control to state, the demand q(v) = q(0) − S*S v is affine in the control v,
 and the optimality system is v = clip(q(v) / cost). Iterates live on the boundary alone. Newton's
 method for this equation is also Newton's method for the convex dual function
 
-    w ↦ ½‖w‖² − (w, z − y(0)) + g*(T*w)    at the misfit w = z − y(v),
+    w ↦ ½‖w‖² − (w, z − y(0)) + g*(S*w)    at the misfit w = z − y(v),
 
 where g is the control's cost and bounds. A line search on that makes it converge for any α.
 """
@@ -48,7 +48,7 @@ class ControlPoint(Point):
 
 
 class Optimality(System[ControlPoint]):
-    """v = clip(q(v) / cost). A direction is a pair: the control's change δ, and T*T δ."""
+    """v = clip(q(v) / cost). A direction is a pair: the control's change δ, and S*S δ."""
 
     def __init__(self, problem: DirichletControl, log: Log, tolerance: float) -> None:
         self.problem, self.log, self.tolerance = problem, log, tolerance
@@ -62,7 +62,7 @@ class Optimality(System[ControlPoint]):
         self.least_residual = min(self.least_residual, point.residual)
         # Solve no more exactly than the next active set, or the caller's tolerance, can use.
         forcing = max(min(_LOOSEST_FORCING, point.residual), 0.1 * self.tolerance / point.residual)
-        change = np.where(point.active, point.correction, 0.0)
+        change = np.where(point.active == 0, 0.0, point.correction)
         direction = np.array([change, self._response(change)])
         while True:
             direction = self._refined(point, direction, forcing)
@@ -79,13 +79,13 @@ class Optimality(System[ControlPoint]):
         return length, self._moved(point, direction, length)
 
     def _refined(self, point: ControlPoint, direction: Array, forcing: float) -> Array:
-        """Solve (cost + T*T) δ = cost · correction on the inactive set, from a first δ."""
+        """Solve (cost + S*S) δ = cost · correction on the inactive set, from a first δ."""
         cost, free = self.problem.cost, point.active == 0
         # In these coordinates the matrix is the identity plus a compact, symmetric operator.
-        scaling = np.broadcast_to(np.sqrt(cost * self.evolution.control_weights), free.shape)
+        scaling = np.broadcast_to(np.sqrt(cost * self.evolution.control_weights), point.x.shape)
 
         def control(coordinates: Array) -> Array:
-            values = np.zeros(free.shape)
+            values = np.zeros(point.x.shape)
             values[free] = coordinates
             return values / scaling
 
@@ -102,7 +102,7 @@ class Optimality(System[ControlPoint]):
         return direction + np.array([change, self._response(change)])
 
     def _response(self, control: Array) -> Array:
-        """T*T control: one march forward and one backward."""
+        """S*S control: one march forward and one backward."""
         if not control.any():
             return control
         return self.evolution.inflow(self.evolution.adjoint(self.evolution.state(control)))
