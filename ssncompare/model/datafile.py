@@ -10,6 +10,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from ssncompare.arrays import Array
 from ssncompare.errors import InputError, located, suggestion
+from ssncompare.model.document import catalogue_data
 from ssncompare.model.readers import FileOptions, read_numbers
 from ssncompare.model.scattered import interpolate_scattered, without_repeats
 
@@ -36,6 +37,9 @@ class DataFile:
             error = failure.errors()[0]
             raise InputError(f"{error['loc'][0]}: {error['msg'].lower()}") from None
         path = folder / options.file.replace("\\", "/")
+        # So that a catalogue model still runs when it has been copied elsewhere.
+        if not path.exists() and options.file in (shipped := catalogue_data()):
+            path = shipped[options.file]
         numbers = read_numbers(path, options)
         rows = options.rows or ("-y" if numbers.is_image else "y")
         layout = "grid" if numbers.is_image or options.rows else options.layout

@@ -27,8 +27,16 @@ _TYPED_VALUES = re.compile(
 
 def catalogue() -> dict[str, Path]:
     """The models that ship with the package, by name."""
-    folder = Path(str(resources.files("ssncompare.models")))
-    return dict(sorted((path.stem, path) for path in folder.glob("*.toml")))
+    return dict(sorted((path.stem, path) for path in _catalogue_folder().glob("*.toml")))
+
+
+def catalogue_data() -> dict[str, Path]:
+    """The images that those models read, by file name."""
+    return {path.name: path for path in _catalogue_folder().glob("*.png")}
+
+
+def _catalogue_folder() -> Path:
+    return Path(str(resources.files("ssncompare.models")))
 
 
 def locate(model: str | Path) -> Path:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
+from ssncompare.model.schema import NewtonOptions
 from ssncompare.result import Result
 
 
@@ -11,7 +12,7 @@ class Coarsenable(Protocol):
 
 
 ProblemT = TypeVar("ProblemT", bound=Coarsenable)
-OptionsT = TypeVar("OptionsT")
+OptionsT = TypeVar("OptionsT", bound=NewtonOptions)
 
 
 class Coarse(NamedTuple, Generic[ProblemT]):
@@ -25,15 +26,16 @@ def nested(
     solve: Callable[[ProblemT, OptionsT, Coarse[ProblemT] | None], Result],
     problem: ProblemT,
     options: OptionsT,
-    coarse_options: OptionsT | None = None,
+    coarse_tolerance: float = 0.0,
 ) -> Result:
     """Solve from the coarsest grid up. A grid whose predecessor failed starts cold.
 
-    `coarse_options` can relax the tolerance on the grids that only supply a start.
+    `coarse_tolerance` relaxes the tolerance on the grids that only supply a start.
     """
     coarse, coarse_steps = None, 0
     if (coarser := problem.coarser()) is not None:
-        result = nested(solve, coarser, coarse_options or options)
+        rough = options.model_copy(update={"tolerance": max(options.tolerance, coarse_tolerance)})
+        result = nested(solve, coarser, rough)
         coarse_steps = result.iterations + (result.coarse_iterations or 0)
         coarse = Coarse(coarser, result) if result.converged else None
     result = solve(problem, options, coarse)

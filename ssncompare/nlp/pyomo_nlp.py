@@ -91,6 +91,7 @@ def pyomo_variable(
     start: Array | float = 0.0,
 ) -> Any:
     """A `pyo.Var` indexed from 0, with bounds and starting values from arrays."""
+    start = np.clip(start, lower, upper)  # Pyomo would warn of each start outside its bounds.
     least, greatest, first = (np.broadcast_to(a, size).tolist() for a in (lower, upper, start))
     return pyo.Var(
         range(size), bounds=lambda _, i: (least[i], greatest[i]), initialize=lambda _, i: first[i]

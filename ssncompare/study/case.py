@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 from ssncompare.errors import located
 from ssncompare.problems.base import Problem
 from ssncompare.problems.registry import NLP_SOLVERS, solver_function, solver_module
+from ssncompare.study.fingerprint import code_digest, digest
 
 Side = Literal["newton", "ipopt"]
 
@@ -59,6 +61,11 @@ class Case:
     def label(self) -> str:
         """The swept parameters as text, which tells a sweep's cases apart."""
         return "; ".join(f"{name}={value}" for name, value in self.parameters.items())
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Changes with the problem, its data, the options, and any code but the user's solvers."""
+        return digest((self.make_problem, self.newton_options, self.ipopt_options, code_digest()))
 
     def build(self, n: int) -> Problem:
         with located(self.origin):

@@ -62,14 +62,14 @@ class Folder:
     def begin(self, entries: Sequence[dict[str, Any]], current: dict[Any, str]) -> Path | None:
         """Make room for some cases, given the fingerprint of each (name, label, solver) in them.
 
-        Rows from another definition or other code move to a folder of their own, which is returned.
+        Rows from other data, options or code move to a folder of their own, which is returned.
         """
         results = self.results
         changed = {
             key
             for entry in entries
             if (key := (entry["name"], entry["label"])) in results.entries
-            and results.entries[key]["definition"] != entry["definition"]
+            and results.entries[key]["fingerprint"] != entry["fingerprint"]
         }
         stale = [
             record

@@ -52,7 +52,12 @@ def solve_and_judge(case: Case, solver: Solver, n: int, engine: str | None = Non
     else:
         run = partial(function, problem)
     began = time.perf_counter()
-    result = run()
+    try:
+        result = run()
+    except np.linalg.LinAlgError as error:
+        result = Result(
+            {}, 0, Status.DIVERGED, message=f"a linear solve failed: {error}", engine=""
+        )
     seconds = time.perf_counter() - began
     if not isinstance(result, Result):
         raise TypeError(f"the solver must return a Result, not {type(result).__name__}")

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -16,7 +15,7 @@ from ssncompare.problems.registry import problem_class
 from ssncompare.study.case import Case, Solver
 from ssncompare.study.columns import RUN_COLUMNS, SUMMARY_COLUMNS
 from ssncompare.study.environment import machine_memory
-from ssncompare.study.fingerprint import code_digest, digest
+from ssncompare.study.fingerprint import digest
 from ssncompare.study.model_file import load_model_file, own_sweep
 from ssncompare.study.user_model import Model, load_user_model, read_python_models
 
@@ -40,13 +39,10 @@ class Run:
     def key(self) -> tuple[str, str, str, int]:
         return self.case.name, self.case.label, self.solver.name, self.n
 
-    @cached_property
+    @property
     def fingerprint(self) -> str:
         """Changes with anything that could change the result, whatever the size."""
-        case, solver = self.case, self.solver
-        options = case.newton_options, (case.ipopt_options, self.engine)
-        relevant = options if solver.side == "ipopt" else options[0]
-        return digest((case.make_problem, solver, relevant, code_digest()))
+        return digest((self.case.fingerprint, self.solver, self.engine))
 
 
 def plan_cases(
@@ -73,7 +69,10 @@ def plan_cases(
                 case = load_user_model(source, merged, sizes, chosen)
             else:
                 case = load_model_file(source, merged, sizes, chosen)
-            cases.append(replace(case, parameters=parameters))
+            if solvers is not None and len(sources) > 1:
+                case = _without_refused(case)
+            if case.solvers:
+                cases.append(replace(case, parameters=parameters))
     identities = [(case.name, case.label) for case in cases]
     if twice := [name for name, label in identities if identities.count((name, label)) > 1]:
         raise InputError(f"two models are called '{twice[0]}'; give each once, or rename one")
@@ -95,7 +94,7 @@ def plan_runs(cases: Sequence[Case], engine: str | None) -> list[Run]:
         for n in case.sizes[solver.name]
     ]
     if not runs:
-        raise InputError("nothing to run: max_size leaves these solvers none of the model's sizes")
+        raise InputError("nothing to run: these solvers do not apply, or max_size leaves no size")
     return runs
 
 
@@ -151,6 +150,18 @@ def _with_solvers(
     for source, names in zip(sources, offered, strict=True):
         if chosen := [name for name in solvers if name in names]:
             yield source, chosen
+
+
+def _without_refused(case: Case) -> Case:
+    """Drop the solvers that the problem has, but not for these data."""
+    smallest = min((n for sizes in case.sizes.values() for n in sizes), default=None)
+    if not (smallest and case.estimate_unknowns and case.estimate_unknowns(smallest) < 1e7):
+        return case
+    problem = case.build(smallest)
+    assert isinstance(problem, BuiltinProblem)
+    return replace(
+        case, solvers=[s for s in case.solvers if s.function or not problem.refuse(s.name)]
+    )
 
 
 def _offered_solvers(source: ModelSource) -> set[str]:

@@ -57,6 +57,7 @@ def describe_case(case: Case) -> dict[str, Any]:
         "statement": list(case.statement),
         "solvers": [solver.name for solver in case.solvers],
         "definition": digest(case.definition),
+        "fingerprint": case.fingerprint,
         "model": case.description,
     }
 

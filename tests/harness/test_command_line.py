@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 
@@ -12,6 +13,7 @@ import ssncompare
 from ssncompare.cli.options import selection
 from ssncompare.model.document import catalogue
 from ssncompare.problems.registry import PROBLEMS, problem_class
+from ssncompare.study.fingerprint import digest
 from ssncompare.study.plan import plan_cases
 
 
@@ -28,6 +30,17 @@ def test_the_catalogue_has_every_problem_on_both_sides():
     assert {case.name for case in cases} == set(catalogue())
     for case in cases:
         assert {"ssn", "casadi", "pyomo"} <= {name for name, sizes in case.sizes.items() if sizes}
+
+
+def test_every_catalogue_model_loads_from_a_copy(tmp_path):
+    copies = [shutil.copy(path, tmp_path) for path in catalogue().values()]
+    originals = [digest(case.definition) for case in plan_cases([])]
+    assert [digest(case.definition) for case in plan_cases(copies)] == originals
+
+
+def test_among_several_models_each_takes_the_solvers_that_apply():
+    cases = plan_cases(["torsion", "sparse-control", "pendulum"], solvers=["al", "pdas"])
+    assert [(case.name, len(case.solvers)) for case in cases] == [("torsion", 2)]
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

@@ -117,7 +117,9 @@ def test_changes_are_never_served_from_old_rows_nor_overwrite_them(tmp_path, mon
     first = run(1.0)
     assert run(1.0, title="Only a title")["seconds"] == first["seconds"]
     assert (doubled := run(2.0))["objective"] == pytest.approx(4 * first["objective"])
+    ssncompare.run(model, solvers=["pdas"], out=out)
     assert run(2.0, **{"options.ssn.tolerance": 1e-10})["seconds"] != doubled["seconds"]
+    assert runs_in(out)["solver"].tolist() == ["ssn"]
     assert runs_in(out / "superseded/1")["objective"][0] == pytest.approx(first["objective"])
     ssncompare.run("torsion", sizes=[4], solvers=["ssn"], out=out)
     assert runs_in(out)["model"].tolist() == ["bar", "torsion"]

@@ -112,9 +112,6 @@ class DirichletControl(PdeProblem[DirichletData]):
         control = np.broadcast_to(control, self.lower.shape)
         return self.evolution.state(control, self.source, self.initial)
 
-    def solve_state_once(self) -> None:
-        self.state_for(self.least_control)
-
     def demand_for(self, state: Array) -> Array:
         """The demand q of a state. The optimal control is q / `cost`, clipped to the bounds."""
         adjoint = self.evolution.adjoint(self.target - state)

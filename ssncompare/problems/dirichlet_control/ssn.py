@@ -36,8 +36,7 @@ def ssn(problem: DirichletControl, options: NewtonOptions) -> Result:
 
 def ssn_nested(problem: DirichletControl, options: NewtonOptions) -> Result:
     """From the answer on the grid that is coarser in both space and time."""
-    rough = options.model_copy(update={"tolerance": max(options.tolerance, _COARSE_TOLERANCE)})
-    return nested(_solve, problem, options, rough)
+    return nested(_solve, problem, options, coarse_tolerance=_COARSE_TOLERANCE)
 
 
 @dataclass

@@ -53,8 +53,7 @@ def ssn(
 
 
 def ssn_nested(problem: ExitTime, options: NewtonOptions) -> Result:
-    rough = options.model_copy(update={"tolerance": max(options.tolerance, 1e-3)})
-    return nested(ssn, problem, options, rough)
+    return nested(ssn, problem, options, coarse_tolerance=1e-3)
 
 
 def _verdict(problem: ExitTime, fields: Fields, status: Status) -> tuple[Status, str]:

@@ -111,8 +111,7 @@ def ssn(problem: L1Fitting, options: L1FittingOptions) -> Result:
 
 def ssn_nested(problem: L1Fitting, options: L1FittingOptions) -> Result:
     """The same, from the x and α of the next coarser grid."""
-    rough = options.model_copy(update={"tolerance": max(options.tolerance, _COARSE_TOLERANCE)})
-    return nested(_solve, problem, options, rough)
+    return nested(_solve, problem, options, coarse_tolerance=_COARSE_TOLERANCE)
 
 
 def _solve(

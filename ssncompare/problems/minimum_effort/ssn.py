@@ -26,8 +26,7 @@ def ssn(problem: MinimumEffort, options: EffortOptions) -> Result:
 
 def ssn_nested(problem: MinimumEffort, options: EffortOptions) -> Result:
     """From the next coarser grid's answer, further down the path."""
-    rough = options.model_copy(update={"tolerance": max(options.tolerance, _COARSE_TOLERANCE)})
-    return nested(_solve, problem, options, rough)
+    return nested(_solve, problem, options, coarse_tolerance=_COARSE_TOLERANCE)
 
 
 def ssn_paper(problem: MinimumEffort, options: EffortOptions) -> Result:

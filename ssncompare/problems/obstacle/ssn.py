@@ -32,8 +32,7 @@ def ssn(problem: Obstacle, options: NewtonOptions) -> Result:
 
 def ssn_nested(problem: Obstacle, options: NewtonOptions) -> Result:
     """The active-set method, started from the next coarser grid."""
-    rough = options.model_copy(update={"tolerance": max(options.tolerance, _COARSE_TOLERANCE)})
-    return nested(_solve, problem, options, rough)
+    return nested(_solve, problem, options, coarse_tolerance=_COARSE_TOLERANCE)
 
 
 def al(problem: Obstacle, options: NewtonOptions) -> Result:

@@ -41,9 +41,7 @@ def ssn_nested(problem: TimeOptimal, options: NewtonOptions) -> Result:
     ) -> Result:
         return _solve(grid, options, coarse, only_a_start=grid is not problem)
 
-    return nested(
-        solve, problem, options, options.model_copy(update={"tolerance": _COARSE_TOLERANCE})
-    )
+    return nested(solve, problem, options, coarse_tolerance=_COARSE_TOLERANCE)
 
 
 def _solve(

@@ -39,8 +39,7 @@ def ssn(problem: Problem, options: NewtonOptions) -> Result:
 
 def ssn_nested(problem: Problem, options: NewtonOptions) -> Result:
     """The same, started from u and λ on the next coarser grid."""
-    rough = options.model_copy(update={"tolerance": max(options.tolerance, _COARSE_TOLERANCE)})
-    return nested(_solve, problem, options, rough)
+    return nested(_solve, problem, options, coarse_tolerance=_COARSE_TOLERANCE)
 
 
 def al(problem: Problem, options: NewtonOptions) -> Result:
