@@ -16,7 +16,7 @@ from ssncompare.problems.elliptic_control.infeasibility import infeasibility
 from ssncompare.problems.elliptic_control.problem import ControlOptions, EllipticControl
 from ssncompare.problems.elliptic_control.stage import Stage
 from ssncompare.result import Result, Status
-from ssncompare.space.sample import relative
+from ssncompare.space.sample import NEGLIGIBLE
 
 # The residual holds the square root of a duality gap, which rounding keeps far above a tolerance.
 _GOAL_PER_TOLERANCE = 100
@@ -154,12 +154,13 @@ def _waits_for_feasibility(stages: Stages) -> bool:
 def _feasibility_defect(problem: EllipticControl, fields: Fields) -> float:
     """max (y − ψ)₊ + |(μ, ψ − y)| for each bound ψ, in units of the state's largest value."""
     state, multiplier = fields["state"], fields["multiplier"]
-    height = np.abs(state).max()
+    natural = problem.state_size / np.sqrt(problem.operator.weights.sum())
+    height = max(np.abs(state).max(), NEGLIGIBLE * natural)
     defect = 0.0
     for sign, bound in ((1, problem.state_upper), (-1, problem.state_lower)):
         pressed, beyond = sign * multiplier > 0, sign * (state - bound)
         product = (problem.operator.weights * multiplier)[pressed] @ beyond[pressed]
-        defect += relative(max(beyond.max(), 0.0), height) + relative(abs(product), height**2)
+        defect += max(beyond.max(), 0.0) / height + abs(product) / height**2
     return defect
 
 

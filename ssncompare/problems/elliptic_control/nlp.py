@@ -43,11 +43,9 @@ class Scaled:
     def __init__(self, problem: EllipticControl) -> None:
         self.problem, operator = problem, problem.operator
         weights = operator.weights
-        self.control_unit = problem.control_size / np.sqrt(weights.sum()) or 1.0
+        self.control_unit = problem.control_size / np.sqrt(weights.sum())
         self.state_unit = operator.inverse_norm * self.control_unit
-        # For α = 0 the error is relative to the state, which may be well below its unit.
-        convexity = problem.alpha * self.control_unit**2 or (self.state_unit / 10) ** 2
-        misfit = problem.state_size / np.sqrt(weights.sum()) or self.state_unit
+        misfit = problem.state_size / np.sqrt(weights.sum())
         unit = max(problem.alpha * self.control_unit**2, self.state_unit * misfit / _GRADIENT)
         self.objective_unit = unit * weights.mean()
         self.tracking = weights * self.state_unit**2 / self.objective_unit
@@ -80,6 +78,10 @@ class Scaled:
         self.control_matrix = self.control_unit * rows @ self.spread
         self.source = self.row_scale * problem.source
         self.options = _OPTIONS | (QUADRATIC_PROGRAM if problem.convex else {})
+        # For α = 0 the error is relative to the state, which may be well below its unit.
+        allowed = np.abs(np.clip(problem.target, problem.state_lower, problem.state_upper)).max()
+        height = min(self.state_unit, max(allowed, self.state_unit / 100)) / 10
+        convexity = problem.alpha * self.control_unit**2 or height**2
         regular = problem.alpha > 0 and not problem.bounds_state
         gap = (_REGULAR_GAP if regular else _GAP) * convexity / unit
         self.options |= {"compl_inf_tol": gap, "mu_min": min(gap / 100, 1e-14)}

@@ -130,9 +130,9 @@ class EllipticControl(PdeProblem[ControlData]):
 
     @cached_property
     def state_size(self) -> float:
-        """The size of what the data ask of the state, or force on it."""
+        """The size of what the data ask of the state, or force on it; 1 if they are all zero."""
         norm = self.space.norm
-        return max(norm(self.target), norm(self._uncontrolled), self._needed_correction)
+        return max(norm(self.target), norm(self._uncontrolled), self._needed_correction) or 1.0
 
     @cached_property
     def control_size(self) -> float:

@@ -31,8 +31,7 @@ def ssn(problem: EllipticControl, options: ControlOptions) -> Result:
 
 def ssn_nested(problem: EllipticControl, options: ControlOptions) -> Result:
     """From the next coarser grid's answer, past the early stages of the continuation."""
-    rough = options.model_copy(update={"tolerance": max(options.tolerance, _COARSE_TOLERANCE)})
-    return nested(_solve, problem, options, rough)
+    return nested(_solve, problem, options, coarse_tolerance=_COARSE_TOLERANCE)
 
 
 def al(problem: EllipticControl, options: ControlOptions) -> Result:
