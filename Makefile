@@ -20,7 +20,7 @@ lint: $(READY)
 
 # One step of slack, since rounding on another processor can move a count.
 check: $(READY)
-	$(BIN)/ssncompare check --baseline reports/baseline.csv --newton-slack 1,5% --jobs 2 $(FLAGS)
+	$(BIN)/ssncompare check --baseline reports/baseline.csv --newton-slack 1,5% $(FLAGS)
 
 # The four that follow remake what reports/ holds.
 catalogue: $(READY)
@@ -35,7 +35,7 @@ benchmark: $(READY)
 	$(BIN)/python benchmarks/speed.py $(FLAGS)
 
 baseline: $(READY)
-	$(BIN)/ssncompare check --baseline reports/baseline.csv --update --jobs 2 $(FLAGS)
+	$(BIN)/ssncompare check --baseline reports/baseline.csv --update $(FLAGS)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

@@ -28,6 +28,7 @@ CONTESTS = [
     Contest("minimal-invasion-paper", 256, 50, quadratic=True),
     Contest("semilinear-control", 256, 5),
     Contest("state-constrained-control", 256, 5, quadratic=True),
+    Contest("reachable-target", 128, 5, quadratic=True),
     Contest("measure-control", 256, 5, quadratic=True),
     Contest("bingham-pipe", 128, 5),
     Contest("denoising", 128, 5),
@@ -51,11 +52,11 @@ LARGE_RUNS = [
 # Each is tried on top of the options that the problem itself has tuned.
 IPOPT_OPTIONS: list[dict[str, Any]] = [
     {"tol": 1e-8},
-    {"mu_strategy": "monotone"},
-    {"mu_strategy": "adaptive", "mu_oracle": "probing"},
+    {"mu_strategy": "monotone", "mehrotra_algorithm": "no"},
+    {"mu_strategy": "adaptive", "mu_oracle": "probing", "mehrotra_algorithm": "yes"},
     {"mumps_pivot_order": 0},
     {"mumps_pivot_order": 5},
-    {"mumps_scaling": 0, "mumps_permuting_scaling": 0},
+    {"mumps_scaling": 0, "mumps_permuting_scaling": 0, "min_refinement_steps": 0},
 ]
 
 _TOLERANCES = (1e-8, 1e-10, 1e-12)

@@ -1,5 +1,6 @@
 """Running a study from Python."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -70,7 +71,7 @@ def run(
     set: Mapping[str, Any] | None = None,
     sweep: Mapping[str, Sequence[Any]] | None = None,
     out: str | Path | None = None,
-    jobs: int = 1,
+    jobs: int | None = None,
     timeout: float | None = None,
     memory: float | None = None,
     scheduler: str | None = None,
@@ -88,6 +89,8 @@ def run(
     sources: list[Any] = []
     for item in models:
         sources += item if isinstance(item, list | tuple) else [item]
+    if jobs is None:  # The catalogue's runs are many and small; a user's may each need the machine.
+        jobs = 1 if sources else min(2, os.cpu_count() or 1)
     execution = Execution(Limits(timeout, memory), jobs, scheduler, ipopt)
     solvers = [solvers] if isinstance(solvers, str) else solvers
     cases = plan_cases(sources, sizes=sizes, solvers=solvers, settings=set, sweep=sweep)

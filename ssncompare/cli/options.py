@@ -27,7 +27,9 @@ Sweeps = Annotated[
     Option("--sweep", metavar="KEY=A,B", help="Run for each of these values. Repeatable."),
 ]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
-Jobs = Annotated[int, Option(metavar="N", help="Runs at a time, each with one thread.")]
+Jobs = Annotated[
+    int | None, Option(metavar="N", help="Runs at a time. [default: 1; 2 for the whole catalogue]")
+]
 Timeout = Annotated[float | None, Option(metavar="SECONDS", help="The time limit of each run.")]
 Memory = Annotated[float | None, Option(metavar="GB", help="The memory limit of each run.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]

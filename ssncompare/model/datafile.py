@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pydantic
-from scipy.interpolate import RegularGridInterpolator
+import scipy
 
 from ssncompare.arrays import Array
 from ssncompare.errors import InputError, located, suggestion
@@ -71,7 +71,7 @@ class DataFile:
             axes = [
                 np.linspace(a, b, size) for (a, b), size in zip(bounds, grid.shape, strict=True)
             ]
-            return RegularGridInterpolator(axes, grid)(np.clip(points, *bounds.T))
+            return scipy.interpolate.RegularGridInterpolator(axes, grid)(np.clip(points, *bounds.T))
         with located(self.name):
             known, values = without_repeats(*self._scattered(len(bounds)))
             try:

@@ -4,8 +4,8 @@ import io
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-import meshio
 import numpy as np
 
 from ssncompare.arrays import Array, Indices
@@ -41,7 +41,9 @@ class MeshFile:
         return cls(points, simplices)
 
 
-def _read_quietly(path: Path) -> meshio.Mesh:
+def _read_quietly(path: Path) -> Any:
+    import meshio
+
     # meshio prints as it tries formats, and exits the interpreter when none fits.
     try:
         with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
@@ -51,7 +53,7 @@ def _read_quietly(path: Path) -> meshio.Mesh:
         raise InputError(f"meshio cannot read this file as a mesh{cause}") from None
 
 
-def _simplices(mesh: meshio.Mesh) -> Indices:
+def _simplices(mesh: Any) -> Indices:
     blocks = [(block.type.rstrip("0123456789"), block.data) for block in mesh.cells]
     for kind, _ in blocks:
         if kind in (*_OTHER_SOLIDS, "polygon"):

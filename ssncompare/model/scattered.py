@@ -1,9 +1,7 @@
 """Interpolating values at scattered points, which must cover the domain."""
 
 import numpy as np
-from scipy import ndimage
-from scipy.interpolate import LinearNDInterpolator
-from scipy.spatial import KDTree, QhullError
+import scipy
 
 from ssncompare.arrays import Array
 from ssncompare.errors import InputError
@@ -21,15 +19,15 @@ def interpolate_scattered(points: Array, values: Array, targets: Array, bounds: 
     """Linear interpolation. Just outside the points, as for cell centres, the nearest serves."""
     if len(points) <= points.shape[1]:
         raise InputError(f"its {len(points)} point(s) do not cover the domain")
-    tree = KDTree(points)
+    tree = scipy.spatial.KDTree(points)
     if tensor_structure(points):
         result = resample(points, values, targets)
         distances = np.linalg.norm(targets - np.clip(targets, tree.mins, tree.maxes), axis=1)
     else:
         _require_no_holes(points, targets)
         try:
-            result = LinearNDInterpolator(points, values, rescale=True)(targets)
-        except QhullError:
+            result = scipy.interpolate.LinearNDInterpolator(points, values, rescale=True)(targets)
+        except scipy.spatial.QhullError:
             raise InputError("its points lie on a line or plane, and miss the domain") from None
         outside, distances = np.isnan(result), np.zeros(len(targets))
         distances[outside], nearest = tree.query(targets[outside])
@@ -59,10 +57,10 @@ def _require_no_holes(points: Array, targets: Array) -> None:
     if not len(holes) or len(targets) < 2:
         return
     places = np.column_stack([axis[index] for axis, index in zip(axes, holes.T, strict=True)])
-    tree = KDTree(targets)
+    tree = scipy.spatial.KDTree(targets)
     distances, nearest = tree.query(places)
     # A lone gap is a lost row. A larger one may be a hole in the domain, if no node is near it.
-    labels, _ = ndimage.label(~present)
+    labels, _ = scipy.ndimage.label(~present)
     lone = np.bincount(labels.ravel())[labels[tuple(holes.T)]] == 1
     within = lone | (distances <= 0.75 * tree.query(targets[nearest], k=2)[0][:, 1])
     if within.any():

@@ -136,7 +136,7 @@ def sentence(series: Any, runs: pd.DataFrame) -> str:
     elif series.verdict == "independent":
         text = f"is mesh independent on these grids: {evidence}."
     elif series.verdict == "logarithmic":
-        text = f"needs more steps on finer grids, about like log n: {evidence}."
+        text = f"needs more steps on finer grids, though no power law in n shows: {evidence}."
     elif series.verdict == "growing":
         text = f"is not mesh independent: {evidence}, growing like n^{series.exponent:.2f}."
     else:

@@ -6,16 +6,18 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib import mathtext, ticker
+from matplotlib import mathtext, patheffects, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
+from matplotlib.text import Text
 from PIL import Image
 
 from ssncompare.report.markup import one_line, power_of_ten
@@ -47,7 +49,6 @@ _RC: Any = {
     "lines.linewidth": 1.4,
     "lines.markersize": 4.5,
     "mathtext.fontset": "cm",
-    "pdf.fonttype": 42,
     "svg.hashsalt": "ssncompare",
     "text.parse_math": False,  # A dollar sign in a user's label is a dollar sign.
     "text.usetex": False,
@@ -134,12 +135,16 @@ def save(figure: Figure, folder: Path, name: str, caption: str) -> SavedFigure:
     """Write figures/NAME.png and a PDF copy."""
     (folder / "figures").mkdir(parents=True, exist_ok=True)
     saved, pdf = SavedFigure(f"figures/{name}", caption, png_bytes(figure)), io.BytesIO()
+    # Letters become outlines: publishers refuse Type 3 fonts, and embedding others is very slow.
+    for text in figure.findobj(Text):
+        text.set_path_effects([patheffects.Normal()])
     figure.savefig(pdf, format="pdf", dpi=200, metadata={"CreationDate": None})
     write_atomically(folder / f"{saved.stem}.png", saved.png)
     write_atomically(folder / f"{saved.stem}.pdf", pdf.getvalue())
     return saved
 
 
+@cache
 def typeset(formula: str) -> str:
     """A line of LaTeX as the address of an SVG image, so that the page needs no script."""
     svg = io.BytesIO()

@@ -92,7 +92,9 @@ class Mesh(Space):
             points, triangles = shown._middle_layer()
             title = f"{title} near z = {self.bounds[2].mean():.3g}"
         layers = np.column_stack([self.extend(a) for a in (values, *(outlines or {}).values())])
-        first, *others = resample(self.points, layers, points).T
+        first, *others = (
+            layers if points is self.points else resample(self.points, layers, points)
+        ).T
         sets = dict(zip(outlines or {}, others, strict=True))
         return Map(title, points[:, 0], points[:, 1], first, triangles, sets)
 

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
-from scipy.spatial import KDTree, QhullError
+import scipy  # Its slow subpackages then load on first use, which most runs never reach.
 
 from ssncompare.arrays import Array, Indices
 
@@ -65,14 +64,16 @@ def resample(points: Array, values: Array, targets: Array) -> Array:
         axes, order = grid
         table = values[order].reshape(*map(len, axes), *values.shape[1:])
         inside = np.clip(targets, points.min(axis=0), points.max(axis=0))
-        return RegularGridInterpolator(axes, table)(inside)
-    distances, nearest = KDTree(points).query(targets)
+        return scipy.interpolate.RegularGridInterpolator(axes, table)(inside)
+    distances, nearest = scipy.spatial.KDTree(points).query(targets)
     result = values[nearest].astype(float)
     between = distances > 1e-12 * np.ptp(points)
     if between.any() and points.shape[1] > 1:
         try:
-            linear = LinearNDInterpolator(points, values, rescale=True)(targets[between])
-        except QhullError:  # The points lie on a line or in a plane.
+            linear = scipy.interpolate.LinearNDInterpolator(points, values, rescale=True)(
+                targets[between]
+            )
+        except scipy.spatial.QhullError:  # The points lie on a line or in a plane.
             return result
         result[between] = np.where(np.isnan(linear), result[between], linear)
     return result

@@ -9,6 +9,7 @@ A request names a folder, which holds `task.pickle` and receives `pid`, `log`, `
 """
 
 import faulthandler
+import gc
 import json
 import os
 import pickle
@@ -43,6 +44,7 @@ def main() -> None:
 
 
 def _serve_in_child(folder: Path) -> None:
+    gc.freeze()  # Else the child's first collection copies every page of the libraries' objects.
     if (child := os.fork()) == 0:
         try:
             os.dup2(os.open(os.devnull, os.O_RDONLY), 0)

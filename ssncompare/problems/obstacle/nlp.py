@@ -9,6 +9,8 @@ from ssncompare.nlp.ipopt import QUADRATIC_PROGRAM
 from ssncompare.nlp.pyomo_nlp import PyomoNlp, pyomo_product, pyomo_variable
 from ssncompare.problems.obstacle.problem import Obstacle
 
+_OPTIONS = QUADRATIC_PROGRAM | {"mehrotra_algorithm": "yes"}
+
 
 class Scaled:
     """The program in v = u / unit, with an objective whose gradient is about ‖A⁻¹‖λ / unit."""
@@ -23,7 +25,7 @@ class Scaled:
 
 
 def casadi_nlp(problem: Obstacle) -> CasadiNlp:
-    scaled, nlp = Scaled(problem), CasadiNlp(options=QUADRATIC_PROGRAM)
+    scaled, nlp = Scaled(problem), CasadiNlp(options=_OPTIONS)
     v = nlp.variable(problem.unknowns, **scaled.bounds)
     nlp.objective = casadi.dot(v, casadi_matrix(scaled.hessian) @ v / 2 - scaled.load)
     nlp.fields = lambda solution: {"state": scaled.unit * solution.value(v)}
@@ -37,6 +39,4 @@ def pyomo_nlp(problem: Obstacle) -> PyomoNlp:
     model.energy = pyo.Objective(
         expr=sum(v[i] * (row - load) for i, (row, load) in enumerate(rows))
     )
-    return PyomoNlp(
-        model, lambda solution: {"state": scaled.unit * solution.value(v)}, QUADRATIC_PROGRAM
-    )
+    return PyomoNlp(model, lambda solution: {"state": scaled.unit * solution.value(v)}, _OPTIONS)
