@@ -32,8 +32,9 @@ from ssncompare.study.plan import Run
 from ssncompare.study.record import Record
 
 TIME_LIMIT = 60.0
+"""For IPOPT. The other peers have only to be shown three times slower, and stop sooner."""
 REPEATS = 5
-REPEAT_SECONDS = 10.0
+REPEAT_SECONDS = 6.0
 """A solver is run again until it has had this long, or all its repeats."""
 
 RUNNER = Runner()
@@ -104,7 +105,7 @@ def ipopt_candidates(
 
     def improves(name: str, options: dict[str, Any]) -> bool:
         nonlocal best
-        limit = min(best.seconds + best.overhead + 0.5, TIME_LIMIT)
+        limit = min(1.2 * best.seconds + best.overhead + 1, TIME_LIMIT)
         timing, _ = measure(*ipopt_run(contest.model, n, name, options), reference, limit)
         if faster := timing.seconds < 0.95 * best.seconds:
             best = timing
@@ -122,7 +123,7 @@ def ipopt_candidates(
 
 
 def peer_candidates(
-    peer: str, contest: Contest, n: int, reference: Record
+    peer: str, contest: Contest, n: int, reference: Record, limit: float
 ) -> tuple[list[tuple[Run, str]], float]:
     """From the loosest tolerance that serves on a smaller grid."""
     kind, choices = load_model_file(contest.model).problem, PEER_OPTIONS[peer]
@@ -132,21 +133,21 @@ def peer_candidates(
         return builtin(contest.model, size, solver), f"tolerance {next(iter(options.values())):g}"
 
     for index, options in enumerate(choices):
-        timing, _ = measure(*peer_run(n, options), reference, TIME_LIMIT)
+        timing, _ = measure(*peer_run(n, options), reference, limit)
         if timing.runs or timing.lower_bound:
             return [peer_run(contest.n, o) for o in choices[index:]], timing.overhead
     return [peer_run(contest.n, choices[-1])], 0.0
 
 
 def first_that_counts(
-    candidates: list[tuple[Run, str]], overhead: float, reference: Record
+    candidates: list[tuple[Run, str]], overhead: float, reference: Record, limit: float
 ) -> Timing:
     # Building and judging on the full grid take at most this, which no lower bound may include.
-    allowance = 8 * overhead + 2
+    allowance = 5 * overhead + 2
     for run, setting in candidates:
-        timing, _ = measure(run, setting, reference, TIME_LIMIT + allowance, REPEATS)
+        timing, _ = measure(run, setting, reference, limit + allowance, REPEATS)
         if timing.lower_bound:
-            return replace(timing, seconds=TIME_LIMIT)
+            return replace(timing, seconds=limit)
         if timing.runs:
             break
     return timing
@@ -168,9 +169,14 @@ def contest_results(contest: Contest) -> dict[str, Any]:
     small = execute(builtin(contest.model, half, "ssn-nested"), 600)
     ours, reference = newton(contest.model, contest.n)
     timings = {"Newton": ours}
-    timings["IPOPT"] = first_that_counts(*ipopt_candidates(contest, half, small), reference)
+    timings["IPOPT"] = first_that_counts(
+        *ipopt_candidates(contest, half, small), reference, TIME_LIMIT
+    )
+    limit = float(np.ceil(max(15, 5 * ours.seconds)))
     for peer in PEER_OPTIONS if contest.quadratic else ():
-        timings[peer] = first_that_counts(*peer_candidates(peer, contest, half, small), reference)
+        timings[peer] = first_that_counts(
+            *peer_candidates(peer, contest, half, small, limit), reference, limit
+        )
     floor = floor_seconds(builtin(contest.model, contest.n, "ssn"))
     return {"n": contest.n, "floor": floor, "timings": {k: vars(v) for k, v in timings.items()}}
 
@@ -208,7 +214,7 @@ def harness_results() -> dict[str, float]:
 def main(parts: list[str]) -> None:
     path = REPORTS / "benchmark.json"
     results = json.loads(path.read_text()) if parts and path.exists() else {"contests": {}}
-    results |= {"environment": describe_environment(), "time_limit": TIME_LIMIT}
+    results |= {"environment": describe_environment()}
     contests = {contest.model: contest for contest in CONTESTS}
     try:
         for part in parts or [*contests, "large", "harness"]:

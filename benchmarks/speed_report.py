@@ -23,8 +23,8 @@ the grid with half the n picks the faster engine, and then any of the changes in
 `benchmarks/cases.py` that speed up the problem's own tuned options. PIQP and Clarabel get the
 loosest tolerance at which their answer counts. An answer counts if the judge accepts it and it
 agrees with Newton's. Every run has its own process and one thread. A time is the median of five
-runs, or of as many as start within ten seconds. ">" marks a peer that was stopped after
-{limit:.0f} s, so that its time and ratio are lower bounds.
+runs, or of as many as start within six seconds. ">" marks a peer that was stopped after
+that time, so that its time and ratio are lower bounds.
 
 The floor is one solve of the state equation on that grid, factorisation included. For a
 variational problem it is one solve with the quadratic part, for an ODE one implicit pass over
@@ -87,7 +87,7 @@ def write_report(results: dict[str, Any]) -> None:
         f"![Times]({plot.stem}.png)",
     ]
     parts += [f"## {table.caption}\n\n{markdown_table(table).strip()}" for table in tables]
-    parts += ["## Method", _METHOD.format(limit=results["time_limit"])]
+    parts += ["## Method", _METHOD]
     parts += [
         "Versions: " + ", ".join(f"{name} {value}" for name, value in environment.items()) + "."
     ]

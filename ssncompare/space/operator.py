@@ -7,6 +7,7 @@ from scipy import sparse
 
 from ssncompare.arrays import Array, Sparse
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
+from ssncompare.linalg.cosine import CosineSolver
 from ssncompare.linalg.separable import SeparableSolver
 from ssncompare.linalg.sine import SineSolver
 from ssncompare.space.base import Coefficients, Space
@@ -51,14 +52,18 @@ class EllipticOperator:
     @cached_property
     def sine(self) -> SineSolver | None:
         """The solver for K by sine transforms, where they diagonalise it."""
-        space, reaction = self.space, self.coefficients.reaction
-        if self._flow_axes != set() or callable(reaction) or reaction < 0:
+        if not (isinstance(self.space, Box) and (stencil := self._symmetric_stencil)):
             return None
-        assert isinstance(space, Box)
-        weight, diffusion = self.weights[0], self.coefficients.diffusion_entries(space.dimension)
-        diagonal = np.array(list(diffusion.values()))
-        couplings = weight * diagonal / np.square(space.spacings)
-        return SineSolver(space.interior_shape, couplings.tolist(), weight * reaction)
+        weight, (couplings, reaction) = self.weights[0], stencil
+        return SineSolver(self.space.interior_shape, list(weight * couplings), weight * reaction)
+
+    @cached_property
+    def cosine(self) -> CosineSolver | None:
+        """The solver for `full_stiffness` by cosine transforms, where they diagonalise it."""
+        space, stencil = self.space, self._symmetric_stencil
+        if not (type(space) is Box and stencil and stencil[1] > 0):
+            return None
+        return CosineSolver(space.weights.reshape(space.shape), list(stencil[0]), stencil[1])
 
     @cached_property
     def solver(self) -> LinearSolver:
@@ -69,6 +74,16 @@ class EllipticOperator:
         if isinstance(space, Box) and flow_axes and len(flow_axes) == 1 and space.n > 3:
             return SeparableSolver(self.stiffness, space.interior_shape, *flow_axes)
         return elliptic_solver(self.stiffness, space.dimension, symmetric=self.symmetric)
+
+    @cached_property
+    def _symmetric_stencil(self) -> tuple[Array, float] | None:
+        """Diffusion over h² along each axis, and the reaction, if A has no more to it."""
+        space, reaction = self.space, self.coefficients.reaction
+        if self._flow_axes != set() or callable(reaction) or reaction < 0:
+            return None
+        assert isinstance(space, Box)
+        diffusion = self.coefficients.diffusion_entries(space.dimension)
+        return np.array(list(diffusion.values())) / np.square(space.spacings), reaction
 
     @cached_property
     def _flow_axes(self) -> set[int] | None:

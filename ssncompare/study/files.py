@@ -1,6 +1,7 @@
 """Writing files so that a kill or a full disk never leaves half of one."""
 
 import os
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -38,13 +39,15 @@ def csv_text(frame: pd.DataFrame) -> str:
 
 def read_csv(path: Path) -> pd.DataFrame:
     """A table that `csv_text` wrote, with every digit and without the marks."""
-    frame = pd.read_csv(
-        path,
-        dtype=dict.fromkeys(columns.TEXT, str),
-        keep_default_na=False,
-        na_values=[""],
-        float_precision="round_trip",
-    )
+    # Older versions of pandas lose the last digit unless asked, and newer ones warn if asked.
+    with warnings.catch_warnings(action="ignore"):
+        frame = pd.read_csv(
+            path,
+            dtype=dict.fromkeys(columns.TEXT, str),
+            keep_default_na=False,
+            na_values=[""],
+            float_precision="round_trip",
+        )
     for name in frame.select_dtypes(exclude=["number", "bool"]):
         frame[name] = frame[name].map(lambda c: c.removeprefix("'") if isinstance(c, str) else c)
     return frame

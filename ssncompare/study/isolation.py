@@ -23,6 +23,8 @@ from ssncompare.study.plan import Run
 from ssncompare.study.record import Record
 
 _POLL_SECONDS = 0.02
+# Else glibc hands each temporary array back to the system, and the next one faults its pages in.
+_REUSE_MEMORY = {"MALLOC_TOP_PAD_": str(1 << 26), "MALLOC_MMAP_THRESHOLD_": str(1 << 25)}
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,7 @@ class Runner:
         if side not in self._launchers or self._launchers[side].poll() is not None:
             # One thread a run: jobs cannot oversubscribe, and their number changes no result.
             environment = os.environ | dict.fromkeys(THREAD_VARIABLES, "1")
+            environment = _REUSE_MEMORY | environment
             self._launchers[side] = subprocess.Popen(
                 [sys.executable, "-P", "-c", _BOOTSTRAP],
                 stdin=subprocess.PIPE,

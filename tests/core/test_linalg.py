@@ -53,6 +53,8 @@ def test_cholesky_refuses_an_indefinite_matrix(cholesky):
 def test_sine_transform(space, diffusion):
     operator = EllipticOperator(space, Coefficients(diffusion, reaction=3.0))
     assert_solves(operator.sine.solve, operator.stiffness)
+    if space.boundary.size:
+        assert_solves(operator.cosine.solve, operator.full_stiffness)
     smallest = np.linalg.eigvalsh(operator.stiffness.toarray())[0] / operator.weights[0]
     assert operator.inverse_norm == pytest.approx(1 / smallest)
 

@@ -19,7 +19,7 @@ def blocks(page):
     return [(language, code) for needs, language, code in found if not needs]
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_commands_and_snippets(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     for language, code in blocks(page):

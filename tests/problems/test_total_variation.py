@@ -12,7 +12,11 @@ from support import assert_agree, attempt, distance_between, solved
 
 from ssncompare.errors import InputError
 from ssncompare.linalg import direct
-from ssncompare.problems.total_variation.newton_matrix import NewtonMatrix
+from ssncompare.problems.total_variation.newton_matrix import (
+    BoundaryMatrix,
+    NewtonMatrix,
+    newton_matrix,
+)
 from ssncompare.reproduce.total_variation import comparisons
 from ssncompare.space.box import Box
 from ssncompare.space.shapes import Disc, LShape
@@ -254,8 +258,8 @@ def test_the_newton_matrix_equals_the_plain_product(model):
         problem.stiffness + term.matrix.T @ middle @ term.matrix,
         random.random(problem.unknowns),
     )
-    factor = NewtonMatrix(problem.stiffness, term).factorise(blocks)
-    assert factor.solve(plain @ x) == pytest.approx(x)
+    matrix = NewtonMatrix(problem.stiffness, term)
+    assert matrix.solve(blocks, plain @ x) == pytest.approx(x)
 
 
 @pytest.mark.parametrize("suffix", ["png", "jpg", "tiff"])
@@ -314,3 +318,14 @@ def test_statement_and_pictures(model):
 def test_bad_input(model, settings, message):
     with pytest.raises(InputError, match=message):
         build(model, 8, settings)
+
+
+def test_the_boundary_matrix_matches_the_sparse_one():
+    settings = {"domain.bounds": [[0, 1], [0, 3]], "operator.diffusion": [[2, 0], [0, 0.5]]}
+    problem = solved("friction", 11, "ssn", settings | {"friction": "x > 0.2"}).problem
+    fast, plain = newton_matrix(problem), NewtonMatrix(problem.stiffness, problem.term)
+    assert isinstance(fast, BoundaryMatrix)
+    random = np.random.default_rng(0)
+    blocks = random.choice([0, 1e-3, 1e6], (1, *problem.term.shape))
+    rhs = random.standard_normal(problem.unknowns)
+    np.testing.assert_allclose(fast.solve(blocks, rhs), plain.solve(blocks, rhs), atol=1e-10)

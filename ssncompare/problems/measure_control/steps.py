@@ -3,19 +3,15 @@
 A⁻¹δu + A*δp = defect,   δu = c δp on the active nodes,   δu = 0 on the others.
 """
 
-import itertools
-import math
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.fft import dctn
 
-from ssncompare.arrays import Array, Indices, Mask
+from ssncompare.arrays import Array, Mask
 from ssncompare.linalg.direct import LU, Cholesky
+from ssncompare.linalg.images import GreenFunction
 from ssncompare.space.operator import EllipticOperator
-
-_ROWS_AT_ONCE = 64
 
 
 class StepSolver:
@@ -46,7 +42,9 @@ class StepSolver:
     def on_support(self, active: Mask, penalty: float, defect: Array) -> tuple[Array, Array]:
         """Eliminate δp, which leaves a dense matrix (A A*)⁻¹ + 1/c on the active nodes alone."""
         operator, nodes = self.operator, np.flatnonzero(active)
-        matrix = self._green_matrix(nodes)
+        assert operator.sine is not None
+        places = [index + 1 for index in np.unravel_index(nodes, operator.sine.shape)]
+        matrix = self._green.upper_triangle(places)
         matrix[np.diag_indices_from(matrix)] += 1 / penalty
         factor = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
         control = np.zeros_like(defect)
@@ -79,28 +77,9 @@ class StepSolver:
         return (7 if dimension == 2 else 3) * cross_section
 
     @cached_property
-    def _periodic_green(self) -> Array:
-        """Green's function of A² on the doubled, periodic box, by offset along each axis."""
+    def _green(self) -> GreenFunction:
+        """Of A²."""
         sine = self.operator.sine
         assert sine is not None
         spectrum = (self.operator.weights[0] / sine.eigenvalues.reshape(sine.shape)) ** 2
-        half = dctn(np.pad(spectrum, 1), type=1) / math.prod(2 * m + 2 for m in sine.shape)
-        return np.pad(half, [(0, m + 1) for m in sine.shape], mode="reflect")
-
-    def _green_matrix(self, nodes: Indices) -> Array:
-        """The upper triangle of A⁻² on some nodes, by the method of images and with no solve."""
-        assert self.operator.sine is not None
-        table = self._periodic_green
-        places = np.unravel_index(nodes, self.operator.sine.shape)
-        positions = [(i + 1) * math.prod(table.shape[k + 1 :]) for k, i in enumerate(places)]
-        matrix = np.zeros((len(nodes), len(nodes)))
-        for first in range(0, len(nodes), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
-            offsets = [
-                [(1, np.abs(x[rows, None] - x[first:])), (-1, x[rows, None] + x[first:])]
-                for x in positions
-            ]
-            for image in itertools.product(*offsets):
-                signs, parts = zip(*image, strict=True)
-                matrix[rows, first:] += math.prod(signs) * table.take(sum(parts))
-        return matrix
+        return GreenFunction(np.pad(spectrum, 1), parity=-1)

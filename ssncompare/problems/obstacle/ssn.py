@@ -15,7 +15,7 @@ from ssncompare.problems.obstacle.systems import ActiveSet, InexactActiveSet, It
 from ssncompare.result import Result
 
 _LARGEST_FACTORISED = 2000
-_COARSE_TOLERANCE = 1e-5
+_COARSE_TOLERANCE = 1e-3
 
 
 def pdas(problem: Obstacle, options: NewtonOptions) -> Result:

@@ -20,7 +20,7 @@ from ssncompare.space.pointwise import excess, violated
 from ssncompare.space.sample import norm, relative
 
 _FORCING = 1e-3
-_SETTLED = 1e-4
+_SETTLED = 5e-4
 _REBUILD_SHARE = 0.02
 
 
@@ -70,7 +70,7 @@ class InexactActiveSet(ActiveSet):
         super().__init__(problem)
         self.prolongations, self.log, self.tolerance = prolongations, log, tolerance
         self._multigrid: GeometricMultigrid | None = None
-        self._free_at_set_up = np.ones(problem.unknowns, dtype=bool)
+        self._free = self._free_at_set_up = np.ones(problem.unknowns, dtype=bool)
 
     def _solve(self, point: Iterate, block: Sparse, rhs: Array) -> Array:
         problem, weights = self.problem, self.problem.operator.weights[point.inactive]
@@ -79,7 +79,8 @@ class InexactActiveSet(ActiveSet):
         left = relative(left, problem.space.norm(point.x), problem.natural_size)
         # Only once the active set has nearly settled is it worth solving to the end.
         enough = 0.3 * self.tolerance / max(left, self.tolerance)
-        forcing = enough if point.residual < _SETTLED else max(enough, _FORCING)
+        moved, self._free = np.count_nonzero(point.inactive != self._free), point.inactive
+        forcing = enough if moved < _SETTLED * len(rhs) else max(enough, _FORCING)
         with suppress(np.linalg.LinAlgError):
             cycle = self._cycle(block, point.inactive)
             solution = conjugate_gradients(

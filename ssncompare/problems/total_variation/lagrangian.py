@@ -15,7 +15,7 @@ import numpy as np
 from ssncompare.arrays import Array
 from ssncompare.newton.line_search import convex_step
 from ssncompare.newton.loop import Point, System
-from ssncompare.problems.total_variation.newton_matrix import NewtonMatrix
+from ssncompare.problems.total_variation.newton_matrix import BoundaryMatrix, NewtonMatrix
 from ssncompare.problems.total_variation.problem import TotalVariation
 from ssncompare.problems.total_variation.term import inner, lengths, project
 
@@ -56,7 +56,7 @@ class Iterate(Point):
 @dataclass
 class Subproblem(System[Iterate]):
     problem: TotalVariation[Any]
-    matrix: NewtonMatrix
+    matrix: NewtonMatrix | BoundaryMatrix
     multiplier: Array
     penalty: float
     measure: Callable[[Array, Array, Array], float]
@@ -68,8 +68,8 @@ class Subproblem(System[Iterate]):
         return self._iterate(x, self.multiplier, trial)
 
     def direction(self, point: Iterate) -> Array:
-        factor = self.matrix.factorise(self.penalty * point.derivative)
-        return factor.solve(self.problem.defect(point.x, point.update))
+        defect = self.problem.defect(point.x, point.update)
+        return self.matrix.solve(self.penalty * point.derivative, defect)
 
     def step(self, point: Iterate, direction: Array) -> tuple[float, Iterate]:
         """q always takes its full step. So does u at first, and then a line search takes over."""

@@ -1,10 +1,14 @@
 """The matrix K + Λᵀ D Λ, for symmetric blocks D that change with every step."""
 
+from typing import Any
+
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ssncompare.arrays import Array, Indices, Sparse
+from ssncompare.linalg.cosine import CosineSolver
 from ssncompare.linalg.direct import Cholesky
+from ssncompare.problems.total_variation.problem import Friction, TotalVariation
 from ssncompare.problems.total_variation.term import NonsmoothTerm
 
 
@@ -32,11 +36,11 @@ class NewtonMatrix:
         self._weights = term.weights
         self._cholesky = Cholesky()
 
-    def factorise(self, blocks: Array) -> Cholesky:
+    def solve(self, blocks: Array, rhs: Array) -> Array:
         """`blocks[:, :, k]` is D on cell k."""
         entries = (self._weights * blocks[self._upper]).ravel()
         self._matrix.data = self._constant + self._assembly @ entries
-        return self._cholesky.factorise(self._matrix)
+        return self._cholesky.factorise(self._matrix).solve(rhs)
 
     def _outer(self, left: Sparse, right: Sparse) -> Sparse:
         """A row for each cell: the outer product of its rows in `left` and `right`, flattened."""
@@ -55,3 +59,39 @@ class NewtonMatrix:
         if not rows.size:
             return rows
         return self._matrix[rows, columns].astype(int)
+
+
+class BoundaryMatrix:
+    """The same for the trace, which changes K on the boundary only.
+
+    Woodbury's identity leaves two cosine solves, and a dense system on the nodes that stick.
+    """
+
+    def __init__(self, cosine: CosineSolver, term: NonsmoothTerm) -> None:
+        self._cosine, self._weights = cosine, term.weights
+        self._nodes = term.components[0].indices
+        self._green = cosine.green.upper_triangle(
+            np.unravel_index(self._nodes, cosine.weights.shape)
+        )
+
+    def solve(self, blocks: Array, rhs: Array) -> Array:
+        springs, free_response = self._weights * blocks[0, 0], self._cosine.solve(rhs)
+        if not (held := np.flatnonzero(springs > 0)).size:
+            return free_response
+        matrix, nodes = self._green[np.ix_(held, held)], self._nodes[held]
+        matrix[np.diag_indices_from(matrix)] += 1 / springs[held]
+        factor = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+        forces = np.zeros_like(rhs)
+        forces[nodes] = linalg.cho_solve(factor, free_response[nodes], check_finite=False)
+        return self._cosine.solve(rhs - forces)
+
+
+def newton_matrix(problem: TotalVariation[Any]) -> NewtonMatrix | BoundaryMatrix:
+    cosine = problem.operator.cosine if isinstance(problem, Friction) else None
+    # In 3D the boundary is too large for a dense matrix, and under a tiny reaction Green's
+    # function is a constant that drowns the rest.
+    if cosine and problem.space.dimension == 2:
+        first_modes = cosine.eigenvalues[:2, :2]
+        if first_modes.min() > 1e-5 * first_modes.max():
+            return BoundaryMatrix(cosine, problem.term)
+    return NewtonMatrix(problem.stiffness, problem.term)

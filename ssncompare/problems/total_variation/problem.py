@@ -67,7 +67,9 @@ class TotalVariation(PdeProblem[DataT]):
     def solver(self) -> LinearSolver:
         if not self.free_boundary:
             return self.operator.solver
-        return elliptic_solver(self.stiffness, self.space.dimension, symmetric=True)
+        return self.operator.cosine or elliptic_solver(
+            self.stiffness, self.space.dimension, symmetric=True
+        )
 
     @cached_property
     def natural_state(self) -> Array:

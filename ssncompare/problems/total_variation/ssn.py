@@ -13,7 +13,7 @@ from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Point, System, newton
 from ssncompare.newton.nested import Coarse, nested
 from ssncompare.problems.total_variation.lagrangian import Subproblem
-from ssncompare.problems.total_variation.newton_matrix import NewtonMatrix
+from ssncompare.problems.total_variation.newton_matrix import newton_matrix
 from ssncompare.problems.total_variation.problem import TotalVariation
 from ssncompare.problems.total_variation.term import project
 from ssncompare.result import Result, Status
@@ -44,7 +44,7 @@ def ssn_nested(problem: Problem, options: NewtonOptions) -> Result:
 
 def al(problem: Problem, options: NewtonOptions) -> Result:
     """The augmented Lagrangian method, which solves each subproblem before it updates λ."""
-    log, matrix = Log(options.max_iterations), NewtonMatrix(problem.stiffness, problem.term)
+    log, matrix = Log(options.max_iterations), newton_matrix(problem)
     least, greatest = _penalty_range(problem)
 
     def imbalance(state: Array, _: Array, update: Array) -> float:
@@ -96,7 +96,7 @@ def uzawa(problem: Problem, options: NewtonOptions) -> Result:
 
 
 def _solve(problem: Problem, options: NewtonOptions, coarse: Coarse[Problem] | None) -> Result:
-    log, matrix = Log(options.max_iterations), NewtonMatrix(problem.stiffness, problem.term)
+    log, matrix = Log(options.max_iterations), newton_matrix(problem)
     penalty, greatest = _penalty_range(problem)
     state, dual = np.zeros(problem.unknowns), np.zeros(problem.term.shape)
     if coarse is not None:
