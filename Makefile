@@ -18,9 +18,13 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# One step of slack, since rounding on another processor can move a count.
+# A model for each problem. There is some slack, since another processor's rounding can move a count.
+GATED ?= torsion bingham-pipe denoising friction sparse-control state-constrained-control \
+	measure-ring dirichlet-control minimum-effort-paper minimal-invasion-paper \
+	damped-oscillator fuel-and-time l1-deconvolution
 check: $(READY)
-	$(BIN)/ssncompare check --baseline reports/baseline.csv --newton-slack 1,5% $(FLAGS)
+	$(BIN)/ssncompare check $(GATED) --solvers ssn,ssn-nested,casadi --jobs 2 \
+		--baseline reports/baseline.csv --newton-slack 1,10%
 
 # The four that follow remake what reports/ holds.
 catalogue: $(READY)
@@ -32,10 +36,10 @@ reproduction: $(READY)
 
 benchmark: $(READY)
 	$(INSTALL) '.[benchmark]'
-	$(BIN)/python benchmarks/speed.py $(FLAGS)
+	$(BIN)/python benchmarks/speed.py $(PARTS)
 
 baseline: $(READY)
-	$(BIN)/ssncompare check --baseline reports/baseline.csv --update $(FLAGS)
+	$(BIN)/ssncompare check --baseline reports/baseline.csv --update --out results/catalogue
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

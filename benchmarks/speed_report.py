@@ -24,7 +24,8 @@ the grid with half the n picks the faster engine, and then any of the changes in
 loosest tolerance at which their answer counts. An answer counts if the judge accepts it and it
 agrees with Newton's. Every run has its own process and one thread. A time is the median of five
 runs, or of as many as start within six seconds. ">" marks a peer that was stopped after
-that time, so that its time and ratio are lower bounds.
+that time, so that its time and ratio are lower bounds. Where all peers were stopped, the judge
+alone vouches for Newton's answer. On a shared virtual machine, times vary by a third or more.
 
 The floor is one solve of the state equation on that grid, factorisation included. For a
 variational problem it is one solve with the quadratic part, for an ODE one implicit pass over

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 from scipy.fft import dctn
 
 from ssncompare.arrays import Array, Indices
@@ -39,3 +40,9 @@ class GreenFunction:
                 signs, parts = zip(*image, strict=True)
                 matrix[rows, first:] += math.prod(signs) * table.take(sum(parts))
         return matrix
+
+
+def solve_upper_triangle(matrix: Array, rhs: Array) -> Array:
+    """Solve with a positive definite matrix, given by its upper triangle, which is overwritten."""
+    factor = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    return linalg.cho_solve(factor, rhs, check_finite=False)

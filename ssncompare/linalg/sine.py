@@ -1,12 +1,13 @@
 """The sine transform, which diagonalises constant-coefficient diffusion on a box."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.fft import dstn
 
-from ssncompare.arrays import Array
+from ssncompare.arrays import Array, Indices
+from ssncompare.linalg.images import GreenFunction, solve_upper_triangle
 
 
 class SineSolver:
@@ -28,3 +29,20 @@ class SineSolver:
         return self.transform(self.transform(rhs) / self.eigenvalues)
 
     solve_transposed = solve
+
+    def solve_pinned(self, rhs: Array, pinned: Indices) -> Array:
+        """Solve with the value 0, in place of the equation, on a few nodes.
+
+        This is the capacitance method: a dense system gives the forces that hold those nodes.
+        """
+        unpinned = self.solve(rhs)
+        if not pinned.size:
+            return unpinned
+        matrix = self._green.upper_triangle([i + 1 for i in np.unravel_index(pinned, self.shape)])
+        forces = np.zeros_like(rhs)
+        forces[pinned] = solve_upper_triangle(matrix, unpinned[pinned])
+        return unpinned - self.solve(forces)
+
+    @cached_property
+    def _green(self) -> GreenFunction:
+        return GreenFunction(np.pad(1 / self.eigenvalues.reshape(self.shape), 1), parity=-1)

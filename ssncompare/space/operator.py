@@ -124,6 +124,11 @@ class EllipticOperator:
         return shrink(defect, rounding)
 
     @cached_property
+    def row_sizes(self) -> Array:
+        """The largest entry in each row of K, by which to scale its equations."""
+        return self._magnitudes.max(axis=1).toarray()
+
+    @cached_property
     def _magnitudes(self) -> Sparse:
         matrix = self.stiffness
         return sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)

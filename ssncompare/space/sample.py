@@ -17,9 +17,13 @@ def norm(values: Array, weights: Array | float) -> float:
     return float(np.sqrt(np.sum(weights * (squares.sum(axis=1) if squares.ndim > 1 else squares))))
 
 
+def reference_size(size: float, natural_size: float) -> float:
+    """`size`, or the natural size where `size` is negligible beside it."""
+    return natural_size if size < NEGLIGIBLE * natural_size else size
+
+
 def relative(distance: float, size: float, natural_size: float = 0.0) -> float:
-    """`distance` over `size`, or over the natural size where `size` is negligible beside it."""
-    reference = natural_size if size < NEGLIGIBLE * natural_size else size
+    reference = reference_size(size, natural_size)
     return distance / reference if reference != 0 else distance
 
 

@@ -53,6 +53,10 @@ def test_cholesky_refuses_an_indefinite_matrix(cholesky):
 def test_sine_transform(space, diffusion):
     operator = EllipticOperator(space, Coefficients(diffusion, reaction=3.0))
     assert_solves(operator.sine.solve, operator.stiffness)
+    pinned, rhs = np.arange(3, 40, 4), np.ones(len(operator.weights))
+    free = np.setdiff1d(np.arange(len(rhs)), pinned)
+    expected = spsolve(operator.stiffness[free][:, free], rhs[free])
+    np.testing.assert_allclose(operator.sine.solve_pinned(rhs, pinned)[free], expected, rtol=1e-10)
     if space.boundary.size:
         assert_solves(operator.cosine.solve, operator.full_stiffness)
     smallest = np.linalg.eigvalsh(operator.stiffness.toarray())[0] / operator.weights[0]

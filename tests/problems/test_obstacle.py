@@ -83,9 +83,9 @@ def test_degenerate_data(settings):
 @pytest.mark.parametrize(
     ("n", "settings"),
     [
-        (96, {}),
+        (96, {"operator.diffusion": "1 + x"}),
         (70, {"domain": {"shape": "disc"}, "lower": -1, "upper": "0.5 + 0.2*x"}),
-        (64, {"operator.diffusion": [[1, 0], [0, 1e-4]]}),
+        (64, {"operator.diffusion": [["1 + x", 0], [0, 1e-4]]}),
         (64, {"operator.diffusion": "1 + 1e4*(abs(x - 0.4) < 0.11)"}),
         (20, {"domain.bounds": [[0, 1]] * 3, "upper": 0.15, "lower": None}),
     ],

@@ -55,7 +55,7 @@ class Scaled:
         self.options = _OPTIONS | {"compl_inf_tol": gap, "mu_min": gap / 100}
 
         step, now, before = evolution.step, sparse.eye_array(steps), sparse.eye_array(steps, k=-1)
-        rows = sparse.diags_array(1 / abs(step.stiffness).max(axis=1).toarray())
+        rows = sparse.diags_array(1 / step.row_sizes)
         inertia = rows @ sparse.diags_array(evolution.inertia)
         self.state_matrix = sparse.kron(now, rows @ step.stiffness, format="csr")
         self.state_matrix -= sparse.kron(before, inertia, format="csr")

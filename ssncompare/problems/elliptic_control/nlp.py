@@ -70,7 +70,7 @@ class Scaled:
         self.linear_cost = problem.beta * self.control_unit * shares
 
         # Rows with a unit diagonal keep the equation's rounding error below the tolerance.
-        self.row_scale = weights / (abs(operator.stiffness).max(axis=1).toarray() * self.state_unit)
+        self.row_scale = weights / (operator.row_sizes * self.state_unit)
         rows = sparse.diags_array(self.row_scale)
         self.state_matrix = (
             rows @ sparse.diags_array(self.state_unit / weights) @ operator.stiffness

@@ -11,7 +11,7 @@ import numpy as np
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.space.pointwise import excess, shrink
-from ssncompare.space.sample import NEGLIGIBLE, relative
+from ssncompare.space.sample import reference_size, relative
 
 if TYPE_CHECKING:
     from ssncompare.problems.elliptic_control.problem import EllipticControl
@@ -33,14 +33,14 @@ def residual(problem: "EllipticControl", fields: Fields) -> dict[str, float]:
     adjoint_defect = operator.defect(
         adjoint, problem.target - state - slope * adjoint, adjoint=True
     )
-    control_size = _reference(norm(control), problem.control_size)
+    control_size = reference_size(norm(control), problem.control_size)
     if problem.alpha:
         control_defect = control - problem.control_for(adjoint, problem.alpha)
         unit = target_unit(problem, control)
         gap_unit = _ERROR_PER_RESIDUAL * np.sqrt(problem.alpha) * control_size
     else:
         control_defect = excess(control, problem.lower, problem.upper)
-        unit = gap_unit = _ERROR_PER_RESIDUAL * _reference(norm(state), problem.state_size)
+        unit = gap_unit = _ERROR_PER_RESIDUAL * reference_size(norm(state), problem.state_size)
 
     def from_gap(gap: Array) -> float:
         return relative(float(np.sqrt(2 * operator.weights @ gap)), gap_unit)
@@ -68,7 +68,7 @@ def target_unit(problem: "EllipticControl", control: Array) -> float:
     """The change of target that counts as a residual of 1, for α > 0."""
     # The control answers a change of target with the gain s/(s² + α), for some s ≤ ‖A⁻¹‖.
     worst = min(problem.operator.inverse_norm, np.sqrt(problem.alpha))
-    size = _reference(problem.space.norm(control), problem.control_size)
+    size = reference_size(problem.space.norm(control), problem.control_size)
     return _ERROR_PER_RESIDUAL * size * (worst + problem.alpha / worst)
 
 
@@ -81,8 +81,3 @@ def _switching_gap(problem: "EllipticControl", control: Array, adjoint: Array) -
         saving = problem.beta * (np.abs(control) - np.abs(rival)) - adjoint * (control - rival)
         gap = np.maximum(gap, saving - rounding * np.abs(control - rival))
     return gap
-
-
-def _reference(size: float, natural_size: float) -> float:
-    """What `relative` divides by."""
-    return natural_size if size < NEGLIGIBLE * natural_size else size

@@ -94,7 +94,7 @@ def primal(problem: MeasureControl) -> Program:
     weights, diagonal = operator.weights, sparse.diags_array
     control_unit = unit.state / operator.inverse_norm
     # Rows with a unit diagonal keep the equation's rounding error below the tolerance.
-    row_scale = 1 / (abs(operator.stiffness).max(axis=1).toarray() * unit.state)
+    row_scale = 1 / (operator.row_sizes * unit.state)
     forcing = diagonal(row_scale * weights * control_unit)
     cost = problem.alpha * control_unit * weights
 

@@ -113,7 +113,7 @@ def _solve(
 ) -> Result:
     operator = problem.operator
     log, solver = Log(options.max_iterations), StepSolver(operator)
-    stiffness = (abs(operator.stiffness).max(axis=1).toarray() / operator.weights) ** 2
+    stiffness = (operator.row_sizes / operator.weights) ** 2
 
     def stage(penalty: float, start: Array) -> Outcome[Iterate]:
         return newton(Damped(problem, penalty, solver), start, log, _STAGE_TOLERANCE)

@@ -6,11 +6,11 @@ A⁻¹δu + A*δp = defect,   δu = c δp on the active nodes,   δu = 0 on the 
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ssncompare.arrays import Array, Mask
 from ssncompare.linalg.direct import LU, Cholesky
-from ssncompare.linalg.images import GreenFunction
+from ssncompare.linalg.images import GreenFunction, solve_upper_triangle
 from ssncompare.space.operator import EllipticOperator
 
 
@@ -46,10 +46,9 @@ class StepSolver:
         places = [index + 1 for index in np.unravel_index(nodes, operator.sine.shape)]
         matrix = self._green.upper_triangle(places)
         matrix[np.diag_indices_from(matrix)] += 1 / penalty
-        factor = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
         control = np.zeros_like(defect)
         rhs = operator.solve_adjoint(defect)[nodes]
-        control[nodes] = linalg.cho_solve(factor, rhs, check_finite=False)
+        control[nodes] = solve_upper_triangle(matrix, rhs)
         return operator.solve_adjoint(defect - operator.solve(control)), control
 
     def mixed(self, active: Mask, penalty: float, defect: Array) -> tuple[Array, Array]:
@@ -57,7 +56,7 @@ class StepSolver:
         operator, diagonal = self.operator, sparse.diags_array
         stiffness, weights = operator.stiffness, operator.weights
         # In δp / ‖A⁻¹‖ and with rows of equal size, the pivots do not depend on the data's units.
-        unit, scale = operator.inverse_norm, abs(stiffness).max(axis=1).toarray()
+        unit, scale = operator.inverse_norm, operator.row_sizes
         coupling = penalty * unit * weights * active
         adjoint_rows, state_rows = diagonal(1 / (unit * scale)), diagonal(1 / (scale + coupling))
         matrix = sparse.block_array(

@@ -53,7 +53,7 @@ class Scaled:
         self.units = np.r_[np.full(wells, share * problem.control_size), c_unit]
         costs = np.r_[np.full(wells, problem.alpha), 1.0] * self.units**2 / self.objective_unit
 
-        row_factor = _EQUATION_WEIGHT / abs(operator.stiffness).max(axis=1).toarray()
+        row_factor = _EQUATION_WEIGHT / operator.row_sizes
         self.row_scale = row_factor * operator.weights / self.state_unit
         pumping = sparse.diags_array(self.row_scale) @ problem.wells
         slopes = sparse.csc_array(bounds.slopes[:, None] / self.state_unit)

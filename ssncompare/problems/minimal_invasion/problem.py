@@ -20,7 +20,7 @@ from ssncompare.model.schema import ModelTables, NewtonOptions, Table, default
 from ssncompare.problems.builtin import PdeProblem
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
-from ssncompare.space.sample import NEGLIGIBLE, Sample, relative
+from ssncompare.space.sample import NEGLIGIBLE, Sample, reference_size, relative
 
 
 class InvasionData(Table):
@@ -168,7 +168,7 @@ class MinimalInvasion(PdeProblem[InvasionData]):
         # The part of ∫λ that accounts for the control. For a small α the rest cancels between
         # nodes, and its rounding error is allowed for.
         rate = float(np.linalg.norm(control))
-        rate = self.control_size if rate < NEGLIGIBLE * self.control_size else rate
+        rate = reference_size(rate, self.control_size)
         net_mass = self.alpha * rate / gain + 1e-6 * mass
 
         # The defects are measured by the errors that they cause, for λ is only a measure.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ssncompare.arrays import Array, Sparse
+from ssncompare.arrays import Array
 from ssncompare.linalg.direct import Cholesky
 from ssncompare.model.schema import NewtonOptions
 from ssncompare.newton.augmented import augmented_lagrangian
@@ -54,19 +54,16 @@ def al(problem: Obstacle, options: NewtonOptions) -> Result:
 
 def _solve(problem: Obstacle, options: NewtonOptions, coarse: Coarse[Obstacle] | None) -> Result:
     log = Log(options.max_iterations)
-    system, prolongations = ActiveSet(problem), []
+    system, spaces = ActiveSet(problem), [problem.space]
     if coarse is None:
         start = _follow_penalty(problem, log)
     else:
-        space, rough = problem.space, coarse.problem.space
-        from_all_nodes = space.prolongation(rough)[space.interior]
-        prolongations = [from_all_nodes[:, rough.interior], *coarse.result.path["prolongations"]]
-        start = _prolonged(problem, coarse, from_all_nodes)
-        if space.dimension > 1 and problem.unknowns > _LARGEST_FACTORISED:
-            system = InexactActiveSet(problem, prolongations, log, options.tolerance)
+        start, spaces = _prolonged(problem, coarse), spaces + coarse.result.path["spaces"]
+        if problem.space.dimension > 1 and problem.unknowns > _LARGEST_FACTORISED:
+            system = InexactActiveSet(problem, spaces, log, options.tolerance)
     log.begin_stage()
     result = _result(newton(system, start, log, options.tolerance), log)
-    result.path["prolongations"] = prolongations
+    result.path["spaces"] = spaces
     return result
 
 
@@ -88,17 +85,17 @@ def _penalty_range(problem: Obstacle) -> tuple[float, float]:
     return 10 / operator.inverse_norm, (operator.stiffness.diagonal() / operator.weights).max()
 
 
-def _prolonged(problem: Obstacle, coarse: Coarse[Obstacle], prolongation: Sparse) -> Array:
+def _prolonged(problem: Obstacle, coarse: Coarse[Obstacle]) -> Array:
     """The coarse solution, put on the obstacle wherever it touched at all neighbouring nodes."""
-    rough, state = coarse.problem, coarse.result.fields["state"]
-    start = prolongation @ rough.space.extend(state, rough.boundary_values)
-    start = np.clip(start, problem.lower, problem.upper)
+    space, rough, state = problem.space, coarse.problem, coarse.result.fields["state"]
+    start = space.prolong(rough.space, rough.space.extend(state, rough.boundary_values))
+    start = np.clip(start[space.interior], problem.lower, problem.upper)
     touching = 1e-12 * np.abs(state).max()
     for bound, rough_bound in ((problem.lower, rough.lower), (problem.upper, rough.upper)):
-        # The boundary has no say: it neither touches nor is free.
-        touches = np.abs(state - rough_bound) <= touching
-        some, others = (prolongation @ rough.space.extend(1.0 * s) for s in (touches, ~touches))
-        start = np.where((some > 0) & (others == 0), bound, start)
+        if (touches := np.abs(state - rough_bound) <= touching).any():
+            # The boundary has no say: it neither touches nor is free.
+            some, others = (space.prolong(rough.space, 1.0 * s) for s in (touches, ~touches))
+            start = np.where((some > 0) & (others == 0), bound, start)
     return start
 
 

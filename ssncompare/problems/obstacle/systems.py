@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -16,9 +18,13 @@ from ssncompare.newton.line_search import convex_step
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Point, System
 from ssncompare.problems.obstacle.problem import Obstacle
+from ssncompare.space.base import Space
 from ssncompare.space.pointwise import excess, violated
 from ssncompare.space.sample import norm, relative
 
+# Up to this many nodes on the free boundary, by n and in all, a dense system on them is fastest.
+_LONGEST_RIM = 6
+_LARGEST_DENSE = 10_000
 _FORCING = 1e-3
 _SETTLED = 5e-4
 _REBUILD_SHARE = 0.02
@@ -52,8 +58,14 @@ class ActiveSet(System[Iterate]):
         assert point.active is not None
         obstacle = np.where(point.active > 0, problem.upper, problem.lower)
         step = np.where(point.inactive, 0.0, obstacle - point.x)
+        rhs = operator.weights * point.defect - operator.stiffness @ step
+        if operator.sine is not None and problem.space.dimension == 2:
+            # Holding the active nodes that have a free neighbour cuts off all the others.
+            rim = np.flatnonzero((operator.stiffness @ point.inactive != 0) & ~point.inactive)
+            if len(rim) <= min(_LONGEST_RIM * problem.n, _LARGEST_DENSE):
+                inside = operator.sine.solve_pinned(rhs * point.inactive, rim)
+                return np.where(point.inactive, inside, step)
         if (free := np.flatnonzero(point.inactive)).size:
-            rhs = operator.weights * point.defect - operator.stiffness @ step
             step[free] = self._solve(point, operator.stiffness[free][:, free], rhs[free])
         return step
 
@@ -65,10 +77,11 @@ class InexactActiveSet(ActiveSet):
     """The same, with a few multigrid-preconditioned CG steps in place of a factorisation."""
 
     def __init__(
-        self, problem: Obstacle, prolongations: Sequence[Sparse], log: Log, tolerance: float
+        self, problem: Obstacle, spaces: Sequence[Space], log: Log, tolerance: float
     ) -> None:
+        """`spaces` are the problem's own and the coarser ones, finest first."""
         super().__init__(problem)
-        self.prolongations, self.log, self.tolerance = prolongations, log, tolerance
+        self.spaces, self.log, self.tolerance = spaces, log, tolerance
         self._multigrid: GeometricMultigrid | None = None
         self._free = self._free_at_set_up = np.ones(problem.unknowns, dtype=bool)
 
@@ -94,11 +107,18 @@ class InexactActiveSet(ActiveSet):
 
     def _cycle(self, block: Sparse, free: Mask) -> LinearMap:
         if self._multigrid is None or np.mean(free != self._free_at_set_up) > _REBUILD_SHARE:
-            self._multigrid = GeometricMultigrid(block, free, self.prolongations)
+            self._multigrid = GeometricMultigrid(block, free, self._prolongations)
             self._free_at_set_up = free
         else:
             self._multigrid.update(block, free)
         return self._multigrid.cycle
+
+    @cached_property
+    def _prolongations(self) -> list[Sparse]:
+        pairs = pairwise(self.spaces)
+        return [
+            fine.prolongation(coarse)[fine.interior][:, coarse.interior] for fine, coarse in pairs
+        ]
 
 
 class Penalised(System[Iterate]):

@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ssncompare.arrays import Array, Indices, Sparse
 from ssncompare.linalg.cosine import CosineSolver
 from ssncompare.linalg.direct import Cholesky
+from ssncompare.linalg.images import solve_upper_triangle
 from ssncompare.problems.total_variation.problem import Friction, TotalVariation
 from ssncompare.problems.total_variation.term import NonsmoothTerm
 
@@ -80,9 +81,8 @@ class BoundaryMatrix:
             return free_response
         matrix, nodes = self._green[np.ix_(held, held)], self._nodes[held]
         matrix[np.diag_indices_from(matrix)] += 1 / springs[held]
-        factor = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
         forces = np.zeros_like(rhs)
-        forces[nodes] = linalg.cho_solve(factor, free_response[nodes], check_finite=False)
+        forces[nodes] = solve_upper_triangle(matrix, free_response[nodes])
         return self._cosine.solve(rhs - forces)
 
 
