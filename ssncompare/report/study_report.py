@@ -111,11 +111,10 @@ def _case_section(
         return section
     for kind, caption, figure in charts(runs, of_case(tables.iterations), summary, styles):
         section.figures.append(save(figure, folder, f"{section.anchor}-{kind}", caption))
-    if picture := tables.pictures.get((entry["name"], entry["label"])):
-        for index, panel in enumerate(picture.panels, 1):
-            caption = f"{panel.title}, from {picture.solver} at n = {picture.n}."
-            stem = f"{section.anchor}-solution-{index}"
-            section.figures.append(save(draw(panel), folder, stem, caption))
+    for index, picture in enumerate(tables.pictures[entry["name"], entry["label"]], 1):
+        caption = f"{picture.panel.title}, from {picture.solver} at n = {picture.n}."
+        stem = f"{section.anchor}-solution-{index}"
+        section.figures.append(save(draw(picture.panel), folder, stem, caption))
     return section
 
 

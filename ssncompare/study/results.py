@@ -26,7 +26,7 @@ CaseKey: TypeAlias = tuple[str, str]
 class Picture:
     solver: str
     n: int
-    panels: list[Panel]
+    panel: Panel
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Tables:
     iterations: pd.DataFrame
     summary: pd.DataFrame
     manifest: dict[str, Any]
-    pictures: dict[CaseKey, Picture] = field(default_factory=dict)
+    pictures: dict[CaseKey, list[Picture]] = field(default_factory=dict)
 
     @property
     def faults(self) -> pd.DataFrame:
@@ -110,8 +110,8 @@ class Results:
             runs, iterations, summary_table(runs, swept), self.manifest(), self.pictures()
         )
 
-    def pictures(self) -> dict[CaseKey, Picture]:
-        return {key: found for key in self.entries if (found := _best_picture(self._of(key)))}
+    def pictures(self) -> dict[CaseKey, list[Picture]]:
+        return {key: _best_pictures(self._of(key)) for key in self.entries}
 
     def _of(self, key: CaseKey) -> list[Record]:
         order = self.entries[key]["solvers"]
@@ -119,8 +119,10 @@ class Results:
         return sorted(records, key=lambda r: (order.index(r.row["solver"]), r.row["n"]))
 
 
-def _best_picture(records: Sequence[Record]) -> Picture | None:
-    """The most telling panels, from the finest grid that has them."""
-    drawn = [record for record in records if record.panels]
-    best = max(drawn, key=lambda record: (len(record.panels), record.row["n"]), default=None)
-    return Picture(best.row["solver"], best.row["n"], best.panels) if best else None
+def _best_pictures(records: Sequence[Record]) -> list[Picture]:
+    """The panels of the finest grid, then any further ones that some solver adds, such as paths."""
+    pictures: list[Picture] = []
+    for record in sorted(records, key=lambda record: -record.row["n"]):
+        further = record.panels[len(pictures) :]
+        pictures += [Picture(record.row["solver"], record.row["n"], panel) for panel in further]
+    return pictures

@@ -132,6 +132,16 @@ def read_python_models(path: Path) -> list[Model]:
     if not models:
         raise InputError(f"{path}: it defines no ssncompare.Model at its top level")
     return [
-        replace(model, name=model.name or (path.stem if len(models) == 1 else variable))
+        replace(
+            model,
+            name=model.name or (path.stem if len(models) == 1 else variable),
+            problem=_beside(folder, model.problem),
+        )
         for variable, model in models.items()
     ]
+
+
+def _beside(folder: Path, problem: Any) -> Any:
+    """A TOML file is sought beside the Python file that names it, then in the working directory."""
+    is_file = isinstance(problem, str | Path) and Path(problem).suffix.lower() == ".toml"
+    return folder / problem if is_file and (folder / problem).is_file() else problem

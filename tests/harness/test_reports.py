@@ -74,7 +74,7 @@ def test_files_of_format_one_open_whole(tmp_path):
         == pd.read_csv(folder / "runs.csv")["iterations"].tolist()
     )
     assert len(tables.iterations) == (tables.runs["iterations"] + 1).sum()
-    assert [len(picture.panels) for picture in tables.pictures.values()] == [2]
+    assert [len(pictures) for pictures in tables.pictures.values()] == [2]
     assert [row.n for row in read_baseline(SAVED / "format-1/baseline.csv")] == [4, 8, 4, 8]
 
 
