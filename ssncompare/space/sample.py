@@ -40,8 +40,17 @@ class Sample:
     natural_size: float = 0.0
     """The norm that the data lead one to expect; it matters only where the field is nearly 0."""
 
+    def __post_init__(self) -> None:
+        # A column from one side and a flat array from the other must not broadcast to a matrix.
+        values = np.atleast_1d(np.asarray(self.values, dtype=float))
+        self.values = values.ravel() if values.size == len(values) else values
+        self.weights = np.broadcast_to(np.ravel(self.weights), len(values)).astype(float)
+        self.points = None if self.points is None else np.asarray(self.points, dtype=float)
+
     def difference(self, reference: "Sample") -> float:
         """The relative L² distance to an answer on the same grid."""
+        if self.values.shape != reference.values.shape:
+            return np.inf
         distance = norm(self.values - reference.values, self.weights)
         return relative(distance, norm(reference.values, self.weights), reference.natural_size)
 

@@ -94,6 +94,12 @@ def test_accepted_answers_that_differ_are_reported_as_disagreement():
     assert "DISAGREE" in str(study)
 
 
+def test_samples_compare_whatever_their_container():
+    flat = ssncompare.Sample([3.0, 4.0], 0.5)
+    assert flat.difference(ssncompare.Sample(np.array([[3.0], [4.0]]), [0.5, 0.5])) == 0
+    assert flat.difference(ssncompare.Sample([3.0, 4.0, 5.0], 0.5)) == np.inf
+
+
 def test_one_side_alone_is_not_agreement():
     study = ssncompare.run("torsion", sizes=[8], solvers=["ssn", "pdas"])
     assert study.summary["agrees"].isna().all()
