@@ -4,7 +4,6 @@ import copy
 import re
 import tomllib
 from collections.abc import Mapping
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +35,9 @@ def catalogue_data() -> dict[str, Path]:
 
 
 def _catalogue_folder() -> Path:
-    return Path(str(resources.files("ssncompare.models")))
+    """Within the package once it is installed, and beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "models" if (package / "models").is_dir() else package.parent / "models"
 
 
 def locate(model: str | Path) -> Path:

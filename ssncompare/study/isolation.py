@@ -111,9 +111,10 @@ class Runner:
         return self._launchers[side]
 
 
-# The package may be importable only through this process's own path.
+# The launcher must import this very copy of the package, wherever that lies.
 _BOOTSTRAP = (
-    f"import sys; sys.path.append({str(Path(__file__).resolve().parents[2])!r}); "
+    f"import sys; sys.path.insert(0, {str(Path(__file__).resolve().parents[2])!r}); "
+    "import ssncompare; del sys.path[0]; "
     "from ssncompare.study.launcher import main; main()"
 )
 
