@@ -25,7 +25,8 @@ loosest tolerance at which their answer counts. An answer counts if the judge ac
 agrees with Newton's. Every run has its own process and one thread. A time is the median of five
 runs, or of as many as start within six seconds. ">" marks a peer that was stopped after
 that time, so that its time and ratio are lower bounds. Where all peers were stopped, the judge
-alone vouches for Newton's answer. On a shared virtual machine, times vary by a third or more.
+alone vouches for Newton's answer. The machine is shared, and its load can move a short time by a
+factor of three and a ratio by a factor of two, so compare times within one model only.
 
 The floor is one solve of the state equation on that grid, factorisation included. For a
 variational problem it is one solve with the quadratic part, for an ODE one implicit pass over
