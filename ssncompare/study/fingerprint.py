@@ -79,9 +79,11 @@ def _parts(value: Any) -> list[Any]:
         case ModuleType():
             public = {k: v for k, v in vars(value).items() if not k.startswith("__")}
             return (
-                [value.__name__, public] if _is_users(value.__name__) else _library(value.__name__)
+                [value.__name__, public]
+                if is_users_module(value.__name__)
+                else _library(value.__name__)
             )
-        case FunctionType() | type() if not _is_users(value.__module__):
+        case FunctionType() | type() if not is_users_module(value.__module__):
             wrapped = _closure(value) if "<locals>" in value.__qualname__ else []
             return [*_library(value.__module__), value.__qualname__, *wrapped]
         case type():
@@ -125,7 +127,7 @@ def _library(module: str) -> list[Any]:
 
 
 @cache
-def _is_users(module: str | None) -> bool:
+def is_users_module(module: str | None) -> bool:
     """Whether a module is neither an installed library nor this package."""
     top = (module or "__main__").partition(".")[0]
     if top in sys.stdlib_module_names or top == "ssncompare":
