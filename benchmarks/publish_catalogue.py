@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 from ssncompare.report.study_report import write_report
-from ssncompare.study.folder import read_tables
+from ssncompare.study.store.folder import read_tables
 
 ILLUSTRATED = ("sparse-control", "torsion")
 

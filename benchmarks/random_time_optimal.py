@@ -14,9 +14,9 @@ import numpy as np
 from scipy import linalg
 
 from ssncompare.result import Status
-from ssncompare.study.agreement import Answer, distance
-from ssncompare.study.judge import Judged, solve_and_judge
-from ssncompare.study.model_file import load_model_file
+from ssncompare.study.conclude.agreement import Answer, distance
+from ssncompare.study.plan.model_file import load_model_file
+from ssncompare.study.run.judge import Judged, solve_and_judge
 
 REQUIRED_SHARE = 0.95
 AGREED = "ssn converged and IPOPT agrees"

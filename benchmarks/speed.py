@@ -23,13 +23,13 @@ from floors import one_state_solve
 from speed_report import REPORTS, write_report
 
 import ssncompare
-from ssncompare.study.agreement import distance
-from ssncompare.study.case import Solver
+from ssncompare.study.conclude.agreement import Answer, distance
 from ssncompare.study.environment import describe_environment
-from ssncompare.study.isolation import Limits, Runner, Task
-from ssncompare.study.model_file import load_model_file
-from ssncompare.study.plan import Run
+from ssncompare.study.plan.case import Solver
+from ssncompare.study.plan.model_file import load_model_file
+from ssncompare.study.plan.runs import Run
 from ssncompare.study.record import Record
+from ssncompare.study.run.isolation import Limits, Runner, Task
 
 TIME_LIMIT = 60.0
 """For IPOPT. The other peers have only to be shown three times slower, and stop sooner."""
@@ -68,7 +68,7 @@ def measure(
         began, record = time.perf_counter(), execute(run, limit)
         row = record.row
         if not record.converged or (
-            reference and not distance(record.answer, reference.answer).agrees
+            reference and not distance(Answer.of(record), Answer.of(reference)).agrees
         ):
             print(f"  n = {run.n}, {setting}: {row['status']}, not counted", file=sys.stderr)
             return Timing(setting, lower_bound=row["status"] == "timeout"), record

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ssncompare.space.box import Box
     from ssncompare.space.sample import Sample
     from ssncompare.space.shapes import Disc, LShape
-    from ssncompare.study.user_model import Model
+    from ssncompare.study.plan.user_model import Model
 
 __version__ = "0.1.0"
 
@@ -39,7 +39,7 @@ _MODULES = {
     "space.box": ("Box",),
     "space.sample": ("Sample",),
     "space.shapes": ("Disc", "LShape"),
-    "study.user_model": ("Model",),
+    "study.plan.user_model": ("Model",),
 }
 __all__ = [
     "Box", "CasadiNlp", "Disc", "InputError", "LShape", "Model", "Problem", "PyomoNlp", "Result",

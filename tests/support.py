@@ -1,8 +1,8 @@
 """Solving in the test's own process, which is quicker than going through the harness."""
 
-from ssncompare.study.agreement import Answer, distance
-from ssncompare.study.judge import solve_and_judge
-from ssncompare.study.model_file import load_model_file
+from ssncompare.study.conclude.agreement import Answer, distance
+from ssncompare.study.plan.model_file import load_model_file
+from ssncompare.study.run.judge import solve_and_judge
 
 
 def attempt(model, n, solver="ssn", settings=None, engine=None):

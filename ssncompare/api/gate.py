@@ -5,10 +5,10 @@ from pathlib import Path
 
 from ssncompare.api.study import Study
 from ssncompare.report.check_report import check_junit, check_markdown, check_text
-from ssncompare.study.baseline import read_baseline, update_baseline
-from ssncompare.study.files import write_atomically
-from ssncompare.study.folder import make_folder
-from ssncompare.study.gate import IPOPT_SLACK, NEWTON_SLACK, Slack, compare
+from ssncompare.study.conclude.gate import IPOPT_SLACK, NEWTON_SLACK, Slack, compare
+from ssncompare.study.store.baseline import read_baseline, update_baseline
+from ssncompare.study.store.files import write_atomically
+from ssncompare.study.store.folder import make_folder
 
 
 class Gate:

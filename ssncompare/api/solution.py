@@ -15,10 +15,10 @@ from ssncompare.errors import InputError, SolveError
 from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
 from ssncompare.report.markup import slug
 from ssncompare.result import Status, Step
-from ssncompare.study.files import csv_text, write_atomically
-from ssncompare.study.folder import make_folder
-from ssncompare.study.judge import Judged, solve_and_judge
-from ssncompare.study.plan import ModelSource, Run, check_runs, plan_cases, plan_runs
+from ssncompare.study.plan.runs import ModelSource, Run, check_runs, plan_cases, plan_runs
+from ssncompare.study.run.judge import Judged, solve_and_judge
+from ssncompare.study.store.files import csv_text, write_atomically
+from ssncompare.study.store.folder import make_folder
 
 
 class Solution:

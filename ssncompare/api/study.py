@@ -9,12 +9,13 @@ import pandas as pd
 
 from ssncompare.report import findings
 from ssncompare.report.markup import one_line
-from ssncompare.study.folder import Folder, locked
-from ssncompare.study.isolation import Limits
-from ssncompare.study.plan import ModelSource, plan_cases
-from ssncompare.study.progress import Progress
-from ssncompare.study.results import Results, Tables
-from ssncompare.study.sweep import Execution, Sweep
+from ssncompare.study.conclude.tables import Tables
+from ssncompare.study.plan.runs import ModelSource, plan_cases
+from ssncompare.study.run.isolation import Limits
+from ssncompare.study.run.progress import Progress
+from ssncompare.study.run.sweep import Execution, Sweep
+from ssncompare.study.store.folder import Folder, locked
+from ssncompare.study.store.results import Results
 
 
 class Study:

@@ -108,8 +108,8 @@ def solve(
     """Solve once: print the iteration log, and write the fields and pictures."""
     from ssncompare.api.solution import accepted, history_table, plan_solve
     from ssncompare.report.findings import history_log
-    from ssncompare.study.folder import make_folder
-    from ssncompare.study.judge import solve_and_judge
+    from ssncompare.study.run.judge import solve_and_judge
+    from ssncompare.study.store.folder import make_folder
 
     _stop_at_once_on_interrupt()
     planned = plan_solve(model, n, solver, options.parse_settings(settings), ipopt)
@@ -124,7 +124,7 @@ def solve(
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR")] = _RESULTS) -> None:
     """Rebuild the reports from a results folder's tables, without solving."""
     from ssncompare.report.study_report import write_report
-    from ssncompare.study.folder import locked, read_tables
+    from ssncompare.study.store.folder import locked, read_tables
 
     tables = read_tables(folder)
     with locked(folder):
@@ -191,7 +191,7 @@ def reproduce(
 ) -> None:
     """Compute published numbers with the ordinary solvers, and show them side by side."""
     from ssncompare.reproduce.collection import Reproduction
-    from ssncompare.study.folder import make_folder
+    from ssncompare.study.store.folder import make_folder
 
     _stop_at_once_on_interrupt()
     make_folder(out)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ssncompare.report.markup import Table, one_line
 from ssncompare.report.pages import render
-from ssncompare.study.gate import Finding, Outcome, tally
+from ssncompare.study.conclude.gate import Finding, Outcome, tally
 
 
 def check_text(findings: Sequence[Finding]) -> str:

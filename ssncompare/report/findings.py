@@ -6,9 +6,9 @@ import pandas as pd
 
 from ssncompare.report.markup import Table, number, seconds
 from ssncompare.result import Status
-from ssncompare.study.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT
 from ssncompare.study.columns import CASE
-from ssncompare.study.results import Tables
+from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT
+from ssncompare.study.conclude.tables import Tables
 
 
 def case_name(model: str, parameters: str) -> str:

@@ -14,10 +14,10 @@ from ssncompare.report.markup import Table, slug
 from ssncompare.report.pages import render
 from ssncompare.report.pictures import draw
 from ssncompare.report.style import SavedFigure, house_style, save, solver_styles, typeset
-from ssncompare.study.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT
-from ssncompare.study.files import write_atomically
-from ssncompare.study.judge import RESIDUAL_LIMIT
-from ssncompare.study.results import Tables
+from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT
+from ssncompare.study.conclude.tables import Tables
+from ssncompare.study.run.judge import RESIDUAL_LIMIT
+from ssncompare.study.store.files import write_atomically
 
 
 @dataclass

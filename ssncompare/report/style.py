@@ -21,7 +21,7 @@ from matplotlib.text import Text
 from PIL import Image
 
 from ssncompare.report.markup import one_line, power_of_ten
-from ssncompare.study.files import write_atomically
+from ssncompare.study.store.files import write_atomically
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")

@@ -17,7 +17,7 @@ from ssncompare.report.pictures import draw
 from ssncompare.report.style import house_style, save
 from ssncompare.reproduce.comparison import Comparison
 from ssncompare.space.panels import Panel
-from ssncompare.study.files import csv_text, write_atomically
+from ssncompare.study.store.files import csv_text, write_atomically
 
 
 @dataclass

@@ -10,8 +10,8 @@ from typing import Any
 
 from ssncompare.errors import SolveError
 from ssncompare.result import Status
-from ssncompare.study.judge import Judged, solve_and_judge
-from ssncompare.study.model_file import load_model_file
+from ssncompare.study.plan.model_file import load_model_file
+from ssncompare.study.run.judge import Judged, solve_and_judge
 
 
 @dataclass(frozen=True)

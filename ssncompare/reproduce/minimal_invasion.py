@@ -10,7 +10,7 @@ import numpy as np
 from ssncompare.problems.minimal_invasion.problem import MinimalInvasion
 from ssncompare.reproduce.comparison import Comparison, printed, solved
 from ssncompare.space.panels import Curves, Panel
-from ssncompare.study.judge import Judged
+from ssncompare.study.run.judge import Judged
 
 _PAPER = "Minimal invasion"
 _ROUNDING = 1e-13

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssncompare.reproduce.comparison import Comparison, printed, solved
 from ssncompare.space.panels import Curves, Panel
-from ssncompare.study.judge import Judged
+from ssncompare.study.run.judge import Judged
 
 _PAPER = "Clason, Ito, Kunisch: minimum effort"
 _MODEL, _NODES = "minimum-effort-paper", 256

@@ -11,9 +11,7 @@ import numpy as np
 from ssncompare.arrays import Array
 from ssncompare.result import Status, Step
 from ssncompare.space.panels import Curves, Map, Panel
-from ssncompare.space.sample import Sample, norm
-from ssncompare.study.agreement import Answer
-from ssncompare.study.judge import Judged
+from ssncompare.space.sample import Sample
 
 _CLASSES = {kind.__name__: kind for kind in (Step, Sample, Map, Curves)}
 
@@ -32,25 +30,6 @@ class Record:
     def failure(cls, status: Status, message: str, **columns: Any) -> "Record":
         return cls({"status": str(status), "message": message, **columns})
 
-    @classmethod
-    def of(cls, judged: Judged) -> "Record":
-        problem, result, sample = judged.problem, judged.result, judged.sample
-        row: dict[str, Any] = {**result.counts, **judged.scalars}
-        row |= {"h": problem.h, "unknowns": problem.unknowns, "engine": result.engine}
-        row |= {"status": str(judged.status), "message": judged.message}
-        row |= {"objective": judged.objective, "residual": judged.residual}
-        row |= {"seconds": judged.seconds, "build_seconds": result.build_seconds}
-        for name in ("iterations", "outer_iterations", "coarse_iterations", "linear_iterations"):
-            row[name] = getattr(result, name)
-        if judged.errors:
-            name, error = next(iter(judged.errors.items()))
-            row |= {"error": error, "error_kind": "exact", "error_in": name}
-        if sample is None:
-            return cls(row, result.history)
-        row["norm"] = norm(sample.values, sample.weights)
-        row["objective_size"] = problem.objective_size()
-        return cls(row, result.history, sample, problem.convex, problem.pictures(result))
-
     @property
     def key(self) -> tuple[str, str, str, int]:
         return self.row["model"], self.row["parameters"], self.row["solver"], self.row["n"]
@@ -58,11 +37,6 @@ class Record:
     @property
     def converged(self) -> bool:
         return self.row["status"] == Status.CONVERGED
-
-    @property
-    def answer(self) -> Answer:
-        assert self.sample is not None
-        return Answer(self.sample, self.row["objective"], self.row["objective_size"])
 
     def to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {}

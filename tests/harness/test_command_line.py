@@ -13,8 +13,8 @@ import ssncompare
 from ssncompare.cli.options import selection
 from ssncompare.model.document import catalogue
 from ssncompare.problems.registry import PROBLEMS, problem_class
-from ssncompare.study.fingerprint import digest
-from ssncompare.study.plan import plan_cases
+from ssncompare.study.plan.fingerprint import digest
+from ssncompare.study.plan.runs import plan_cases
 
 
 def test_list_and_help_import_no_numerical_library(tmp_path):

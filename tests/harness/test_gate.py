@@ -7,7 +7,7 @@ from processes import ROOT, cli
 
 import ssncompare
 from ssncompare.api.gate import Gate
-from ssncompare.study.baseline import read_baseline
+from ssncompare.study.store.baseline import read_baseline
 
 SIZES, SOLVERS = [8, 16, 32], ["pdas", "casadi"]
 

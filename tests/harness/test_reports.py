@@ -8,8 +8,8 @@ from processes import cli
 
 import ssncompare
 from ssncompare.report.markup import latex, markdown, slug
-from ssncompare.study.baseline import read_baseline
-from ssncompare.study.folder import read_tables
+from ssncompare.study.store.baseline import read_baseline
+from ssncompare.study.store.folder import read_tables
 
 NAME = "=cmd|../../<b>x</b>_$"
 TITLE = r"<script>alert(1)</script> $\frac$ [a](b) 50% & \input{x} α"

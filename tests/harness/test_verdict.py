@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ssncompare.study.verdict import observed_order, verdict
+from ssncompare.study.conclude.verdict import observed_order, verdict
 
 
 def of(counts):

@@ -5,9 +5,9 @@ import skfem
 from support import assert_agree, solved
 
 from ssncompare import InputError
-from ssncompare.study.fingerprint import digest
-from ssncompare.study.model_file import load_model_file
-from ssncompare.study.plan import check_runs, plan_cases, plan_runs
+from ssncompare.study.plan.fingerprint import digest
+from ssncompare.study.plan.model_file import load_model_file
+from ssncompare.study.plan.runs import check_runs, plan_cases, plan_runs
 
 MODEL = """problem = "obstacle"
 title = "Größe"

@@ -12,9 +12,9 @@ from ssncompare.errors import InputError
 from ssncompare.linalg import direct
 from ssncompare.report.pictures import draw
 from ssncompare.space.shapes import LShape
-from ssncompare.study.judge import judge
-from ssncompare.study.model_file import load_model_file
-from ssncompare.study.verdict import observed_order, verdict
+from ssncompare.study.conclude.verdict import observed_order, verdict
+from ssncompare.study.plan.model_file import load_model_file
+from ssncompare.study.run.judge import judge
 
 SQUARE, DISC = MODELS = ("dirichlet-control", "dirichlet-disc")
 EVERY = ("ssn", "ssn-nested", "pyomo", "casadi")

@@ -12,8 +12,8 @@ from ssncompare.linalg.multigrid import AlgebraicMultigrid
 from ssncompare.problems.elliptic_control import dual
 from ssncompare.problems.elliptic_control.dual import SpectralStateMap, StateMap
 from ssncompare.result import Result
-from ssncompare.study.judge import judge
-from ssncompare.study.model_file import load_model_file
+from ssncompare.study.plan.model_file import load_model_file
+from ssncompare.study.run.judge import judge
 
 UNCONSTRAINED = {"lower": None, "upper": None, "beta": 0}
 FULL_OPERATOR = {

@@ -11,8 +11,8 @@ from ssncompare.linalg.direct import Cholesky
 from ssncompare.problems.elliptic_control import stage
 from ssncompare.problems.elliptic_control.saddle import solve_banded, solve_normal
 from ssncompare.result import Result, Status
-from ssncompare.study.judge import judge
-from ssncompare.study.model_file import load_model_file
+from ssncompare.study.plan.model_file import load_model_file
+from ssncompare.study.run.judge import judge
 
 MODEL = "state-constrained-control"
 NEWTON = ("ssn", "ssn-nested", "al")

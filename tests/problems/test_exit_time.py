@@ -12,7 +12,7 @@ from ssncompare.errors import InputError
 from ssncompare.problems.exit_time.problem import ExitTime, shrink_to_ball
 from ssncompare.problems.exit_time.systems import best_control
 from ssncompare.reproduce.exit_time import comparisons
-from ssncompare.study.judge import judge
+from ssncompare.study.run.judge import judge
 
 SOLVERS = ("ssn", "ssn-nested", "pyomo", "casadi")
 MASS = ["x2", "u1"]

@@ -13,8 +13,8 @@ from ssncompare.newton.log import Log
 from ssncompare.problems.l1_fitting.linear import ModalKernel
 from ssncompare.problems.l1_fitting.problem import L1Fitting
 from ssncompare.result import Result
-from ssncompare.study.judge import judge
-from ssncompare.study.model_file import load_model_file
+from ssncompare.study.plan.model_file import load_model_file
+from ssncompare.study.run.judge import judge
 
 LINE, AUTO, PICTURE = "l1-deconvolution", "l1-auto-alpha", "l1-deblurring"
 EXACT_SOLVERS = ("ssn", "ssn-nested", "pyomo", "casadi")

@@ -13,7 +13,7 @@ from ssncompare.result import Result
 from ssncompare.space.base import Coefficients
 from ssncompare.space.box import Box, NodeGrid
 from ssncompare.space.operator import EllipticOperator
-from ssncompare.study.judge import judge
+from ssncompare.study.run.judge import judge
 
 MODEL = "measure-control"
 SOLVERS = ("ssn", "ssn-nested", "casadi")

@@ -8,7 +8,7 @@ from ssncompare.problems.minimal_invasion.reduced import Reduced
 from ssncompare.reproduce.comparison import Comparison
 from ssncompare.reproduce.minimal_invasion import comparisons
 from ssncompare.result import Result
-from ssncompare.study.judge import judge
+from ssncompare.study.run.judge import judge
 
 MODEL, PAPER = "minimal-invasion", "minimal-invasion-paper"
 MODELS = [MODEL, PAPER, f"{PAPER}-one-sided", f"{PAPER}-non-negative"]

@@ -10,7 +10,7 @@ from ssncompare.problems.minimum_effort.problem import MinimumEffort
 from ssncompare.reproduce.comparison import Comparison
 from ssncompare.reproduce.minimum_effort import comparisons
 from ssncompare.result import Result
-from ssncompare.study.judge import judge
+from ssncompare.study.run.judge import judge
 
 RING, PAPER = "minimum-effort", "minimum-effort-paper"
 PATCHES, DISC = "minimum-effort-patches", "minimum-effort-disc"

@@ -5,8 +5,8 @@ from support import assert_agree, attempt, distance_between, solved
 from ssncompare import InputError, Result
 from ssncompare.linalg import direct
 from ssncompare.reproduce.obstacle import comparisons
-from ssncompare.study.judge import judge
-from ssncompare.study.verdict import verdict
+from ssncompare.study.conclude.verdict import verdict
+from ssncompare.study.run.judge import judge
 
 ALL = ("ssn", "ssn-nested", "pdas", "al", "pyomo", "casadi")
 SIZES = [16, 32, 64, 128]

@@ -18,7 +18,7 @@ from ssncompare.problems.time_optimal.problem import TimeOptimal
 from ssncompare.problems.time_optimal.regularised import Extremal, regularised_path
 from ssncompare.problems.time_optimal.shooting import Shooting
 from ssncompare.reproduce.time_optimal import comparisons
-from ssncompare.study.judge import judge
+from ssncompare.study.run.judge import judge
 
 STUDY = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "random_time_optimal.py"))
 MODEL = "damped-oscillator"

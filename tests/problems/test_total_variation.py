@@ -20,8 +20,8 @@ from ssncompare.problems.total_variation.newton_matrix import (
 from ssncompare.reproduce.total_variation import comparisons
 from ssncompare.space.box import Box
 from ssncompare.space.shapes import Disc, LShape
-from ssncompare.study.judge import judge
-from ssncompare.study.model_file import load_model_file
+from ssncompare.study.plan.model_file import load_model_file
+from ssncompare.study.run.judge import judge
 
 MODELS = ["bingham-pipe", "bingham-duct", "denoising", "friction"]
 NEWTON = ("ssn", "ssn-nested", "al")

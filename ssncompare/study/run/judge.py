@@ -4,14 +4,16 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ssncompare.problems.base import Problem
 from ssncompare.problems.builtin import BuiltinProblem
 from ssncompare.result import Result, Status
-from ssncompare.space.sample import Sample
-from ssncompare.study.case import Case, Solver
+from ssncompare.space.sample import Sample, norm
+from ssncompare.study.plan.case import Case, Solver
+from ssncompare.study.record import Record
 
 RESIDUAL_LIMIT = 1e-6
 
@@ -30,6 +32,24 @@ class Judged:
     sample: Sample | None = None
     errors: dict[str, float] = field(default_factory=dict)
     scalars: dict[str, float] = field(default_factory=dict)
+
+    def record(self) -> Record:
+        problem, result, sample = self.problem, self.result, self.sample
+        row: dict[str, Any] = {**result.counts, **self.scalars}
+        row |= {"h": problem.h, "unknowns": problem.unknowns, "engine": result.engine}
+        row |= {"status": str(self.status), "message": self.message}
+        row |= {"objective": self.objective, "residual": self.residual}
+        row |= {"seconds": self.seconds, "build_seconds": result.build_seconds}
+        for name in ("iterations", "outer_iterations", "coarse_iterations", "linear_iterations"):
+            row[name] = getattr(result, name)
+        if self.errors:
+            name, error = next(iter(self.errors.items()))
+            row |= {"error": error, "error_kind": "exact", "error_in": name}
+        if sample is None:
+            return Record(row, result.history)
+        row["norm"] = norm(sample.values, sample.weights)
+        row["objective_size"] = problem.objective_size()
+        return Record(row, result.history, sample, problem.convex, problem.pictures(result))
 
 
 def solve_and_judge(case: Case, solver: Solver, n: int, engine: str | None = None) -> Judged:

@@ -20,7 +20,7 @@ from ssncompare.model.fields import Count
 from ssncompare.model.schema import ModelTables, Table, default, validate
 from ssncompare.problems.builtin import BuiltinProblem
 from ssncompare.problems.registry import problem_class
-from ssncompare.study.case import Case, Solver
+from ssncompare.study.plan.case import Case, Solver
 
 Sizes = Annotated[list[Count], pydantic.Field(min_length=1)]
 _FILE_OPTIONS = ("hsllib", "pardisolib", "option_file_name", "output_file")

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from ssncompare.errors import located
 from ssncompare.problems.base import Problem
 from ssncompare.problems.registry import NLP_SOLVERS, solver_function, solver_module
-from ssncompare.study.fingerprint import code_digest, digest
+from ssncompare.study.plan.fingerprint import code_digest, digest
 
 Side = Literal["newton", "ipopt"]
 

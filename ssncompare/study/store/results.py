@@ -1,49 +1,27 @@
 """The results of a sweep, in memory: records, and the tables that follow from them."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any
 
 import pandas as pd
 
 from ssncompare.nlp.ipopt import DEFAULT_OPTIONS
-from ssncompare.result import Status
-from ssncompare.space.panels import Panel
-from ssncompare.study.case import Case
+from ssncompare.study.conclude.tables import (
+    CaseKey,
+    Picture,
+    Tables,
+    compared_rows,
+    iterations_table,
+    runs_table,
+    summary_table,
+)
 from ssncompare.study.environment import describe_environment
-from ssncompare.study.fingerprint import digest
+from ssncompare.study.plan.case import Case
+from ssncompare.study.plan.fingerprint import digest
 from ssncompare.study.record import Record
-from ssncompare.study.tables import compared_rows, iterations_table, runs_table, summary_table
 
 FORMAT = 1
 """The version of a results folder."""
-
-CaseKey: TypeAlias = tuple[str, str]
-"""A model's name, and its swept parameters as text."""
-
-
-@dataclass
-class Picture:
-    solver: str
-    n: int
-    panel: Panel
-
-
-@dataclass
-class Tables:
-    """Everything that a report is made from."""
-
-    runs: pd.DataFrame
-    iterations: pd.DataFrame
-    summary: pd.DataFrame
-    manifest: dict[str, Any]
-    pictures: dict[CaseKey, list[Picture]] = field(default_factory=dict)
-
-    @property
-    def faults(self) -> pd.DataFrame:
-        """The runs that failed or that disagree with the other side."""
-        runs = self.runs
-        return runs[(runs["status"] != Status.CONVERGED) | ~runs["agrees"].fillna(True)]
 
 
 def describe_case(case: Case) -> dict[str, Any]:

@@ -12,12 +12,12 @@ from ssncompare.errors import InputError, located, suggestion
 from ssncompare.model.document import catalogue, key_path, locate, read_document
 from ssncompare.problems.builtin import BuiltinProblem
 from ssncompare.problems.registry import problem_class
-from ssncompare.study.case import Case, Solver
 from ssncompare.study.columns import RUN_COLUMNS, SUMMARY_COLUMNS
 from ssncompare.study.environment import machine_memory
-from ssncompare.study.fingerprint import digest
-from ssncompare.study.model_file import load_model_file, own_sweep
-from ssncompare.study.user_model import Model, load_user_model, read_python_models
+from ssncompare.study.plan.case import Case, Solver
+from ssncompare.study.plan.fingerprint import digest
+from ssncompare.study.plan.model_file import load_model_file, own_sweep
+from ssncompare.study.plan.user_model import Model, load_user_model, read_python_models
 
 ModelSource: TypeAlias = str | Path | Model
 

@@ -7,12 +7,15 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
+import pandas as pd
+
 from ssncompare.errors import InputError
+from ssncompare.result import Status
 from ssncompare.space.sample import relative
-from ssncompare.study.agreement import OBJECTIVE_LIMIT
-from ssncompare.study.baseline import BaselineRow, baseline_rows, not_run
-from ssncompare.study.results import Tables
-from ssncompare.study.verdict import VERDICTS, verdict
+from ssncompare.study.columns import RUN
+from ssncompare.study.conclude.agreement import OBJECTIVE_LIMIT
+from ssncompare.study.conclude.tables import Tables
+from ssncompare.study.conclude.verdict import VERDICTS, verdict
 
 NEWTON_SLACK = "0"
 IPOPT_SLACK = "3,25%"
@@ -49,6 +52,67 @@ class Slack:
 
     def allowed(self, baseline: int) -> float:
         return max(self.steps, self.share * baseline)
+
+
+@dataclass(frozen=True)
+class BaselineRow:
+    model: str
+    parameters: str
+    solver: str
+    n: int
+    status: str
+    iterations: int | None
+    objective: float
+    verdict: str
+    engine: str
+    definition: str
+    """A digest of the model's problem, domain, operator and data."""
+
+    @property
+    def key(self) -> tuple[str, str, str, int]:
+        return self.model, self.parameters, self.solver, self.n
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED
+
+
+def baseline_rows(tables: Tables) -> list[BaselineRow]:
+    """A row for each run, in the order of `tables.runs`."""
+    definitions = {(m["name"], m["label"]): m["definition"] for m in tables.manifest["models"]}
+    verdicts = {(s.model, s.parameters, s.solver): s.verdict for s in tables.summary.itertuples()}
+    return [
+        BaselineRow(
+            run.model,
+            run.parameters,
+            run.solver,
+            int(run.n),
+            run.status,
+            None if pd.isna(run.iterations) else int(run.iterations),
+            float(run.objective),
+            verdicts[run.model, run.parameters, run.solver],
+            run.engine,
+            # The letter keeps a spreadsheet from reading 12e345… as a number.
+            "m" + definitions[run.model, run.parameters][:11],
+        )
+        for run in tables.runs.itertuples()
+    ]
+
+
+def not_run(
+    baseline: Sequence[BaselineRow], current: Sequence[BaselineRow], complete: Collection[str]
+) -> list[BaselineRow]:
+    """The rows of a baseline that the current runs should have covered, and do not.
+
+    `complete` names those of model, parameters, solver and n that were not narrowed on purpose.
+    """
+    narrowed = [column for column in RUN if column not in complete]
+
+    def scope(row: BaselineRow) -> tuple[Any, ...]:
+        return tuple(getattr(row, column) for column in narrowed)
+
+    ran, asked = {row.key for row in current}, set(map(scope, current))
+    return [row for row in baseline if row.key not in ran and scope(row) in asked]
 
 
 @dataclass(frozen=True)

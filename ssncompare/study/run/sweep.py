@@ -6,14 +6,14 @@ from contextlib import closing
 from dataclasses import dataclass
 
 from ssncompare.errors import InputError
-from ssncompare.study.case import Case
-from ssncompare.study.executors import run_locally, run_on_cluster
-from ssncompare.study.folder import Folder
-from ssncompare.study.isolation import Limits, Task
-from ssncompare.study.plan import Run, check_runs, plan_runs
-from ssncompare.study.progress import Progress
+from ssncompare.study.plan.case import Case
+from ssncompare.study.plan.runs import Run, check_runs, plan_runs
 from ssncompare.study.record import Record
-from ssncompare.study.results import Results, describe_case
+from ssncompare.study.run.executors import run_locally, run_on_cluster
+from ssncompare.study.run.isolation import Limits, Task
+from ssncompare.study.run.progress import Progress
+from ssncompare.study.store.folder import Folder
+from ssncompare.study.store.results import Results, describe_case
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from ssncompare.model.schema import Table, validate
 from ssncompare.model.text import require_readable
 from ssncompare.problems.base import Problem
 from ssncompare.result import Result
-from ssncompare.study.case import Case, Solver
-from ssncompare.study.model_file import Sizes, load_model_file
+from ssncompare.study.plan.case import Case, Solver
+from ssncompare.study.plan.model_file import Sizes, load_model_file
 
 
 @dataclass

@@ -8,9 +8,9 @@ from typing import Any
 
 from ssncompare.errors import InputError
 from ssncompare.result import Status
-from ssncompare.study.fingerprint import source_digest
-from ssncompare.study.isolation import Runner, Task
+from ssncompare.study.plan.fingerprint import source_digest
 from ssncompare.study.record import Record
+from ssncompare.study.run.isolation import Runner, Task
 
 _worker_thread = threading.local()
 

@@ -11,11 +11,17 @@ from typing import Any
 import filelock
 
 from ssncompare.errors import InputError
-from ssncompare.study.files import csv_text, read_csv, write_atomically
-from ssncompare.study.fingerprint import digest
+from ssncompare.study.conclude.tables import (
+    Tables,
+    iterations_table,
+    runs_table,
+    summary_table,
+    typed_iterations,
+)
+from ssncompare.study.plan.fingerprint import digest
 from ssncompare.study.record import Record
-from ssncompare.study.results import FORMAT, Results, Tables, swept_names
-from ssncompare.study.tables import iterations_table, runs_table, summary_table, typed_iterations
+from ssncompare.study.store.files import csv_text, read_csv, write_atomically
+from ssncompare.study.store.results import FORMAT, Results, swept_names
 
 _OUR_FILES = ("runs.csv", "iterations.csv", "summary.csv", "report.html", "report.md")
 

@@ -1,19 +1,49 @@
 """From records to the three tables: runs, iterations and summary."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ssncompare.result import Status
+from ssncompare.space.panels import Panel
 from ssncompare.study import columns
-from ssncompare.study.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT, distance
+from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT, Answer, distance
+from ssncompare.study.conclude.verdict import Verdict, observed_order, verdict
 from ssncompare.study.record import Record
-from ssncompare.study.verdict import Verdict, observed_order, verdict
 
 # An error this far below the field's norm is the solver's tolerance, and shows no order.
 _ERROR_FLOOR = 1e-7
+
+
+CaseKey: TypeAlias = tuple[str, str]
+"""A model's name, and its swept parameters as text."""
+
+
+@dataclass
+class Picture:
+    solver: str
+    n: int
+    panel: Panel
+
+
+@dataclass
+class Tables:
+    """Everything that a report is made from."""
+
+    runs: pd.DataFrame
+    iterations: pd.DataFrame
+    summary: pd.DataFrame
+    manifest: dict[str, Any]
+    pictures: dict[CaseKey, list[Picture]] = field(default_factory=dict)
+
+    @property
+    def faults(self) -> pd.DataFrame:
+        """The runs that failed or that disagree with the other side."""
+        runs = self.runs
+        return runs[(runs["status"] != Status.CONVERGED) | ~runs["agrees"].fillna(True)]
 
 
 def compared_rows(
@@ -38,13 +68,13 @@ def compared_rows(
             own = (other for other in converged if other.row["solver"] == row["solver"])
             finest = max(own, key=lambda other: other.row["n"])
             if finest.row["h"] < row["h"]:
-                error = record.answer.sample.distance_to_finer(finest.answer.sample)
+                error = Answer.of(record).sample.distance_to_finer(Answer.of(finest).sample)
                 row |= {"error": error, "error_kind": "estimate" if np.isfinite(error) else ""}
     return rows
 
 
 def _comparison(record: Record, reference: Record) -> dict[str, Any]:
-    gap, other = distance(record.answer, reference.answer), reference.row["solver"]
+    gap, other = distance(Answer.of(record), Answer.of(reference)), reference.row["solver"]
     found: dict[str, Any] = {"difference": gap.field, "objective_difference": gap.objective}
     if record.row["regularised"]:
         return found

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ssncompare.space.sample import Sample, relative
+from ssncompare.study.record import Record
 
 FIELD_LIMIT = 1e-5
 OBJECTIVE_LIMIT = 1e-6
@@ -12,6 +13,11 @@ class Answer(NamedTuple):
     sample: Sample
     objective: float
     objective_size: float
+
+    @classmethod
+    def of(cls, record: Record) -> "Answer":
+        assert record.sample is not None
+        return cls(record.sample, record.row["objective"], record.row["objective_size"])
 
 
 class Distance(NamedTuple):

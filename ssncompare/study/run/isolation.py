@@ -19,8 +19,8 @@ import psutil
 from ssncompare.errors import InputError
 from ssncompare.result import Status
 from ssncompare.study.environment import THREAD_VARIABLES, machine_memory
-from ssncompare.study.fingerprint import is_users_module
-from ssncompare.study.plan import Run
+from ssncompare.study.plan.fingerprint import is_users_module
+from ssncompare.study.plan.runs import Run
 from ssncompare.study.record import Record
 
 _POLL_SECONDS = 0.02
@@ -130,9 +130,9 @@ class Runner:
 
 # The launcher must import this very copy of the package, wherever that lies.
 _BOOTSTRAP = (
-    f"import sys; sys.path.insert(0, {str(Path(__file__).resolve().parents[2])!r}); "
+    f"import sys; sys.path.insert(0, {str(Path(__file__).resolve().parents[3])!r}); "
     "import ssncompare; del sys.path[0]; "
-    "from ssncompare.study.launcher import main; main()"
+    "from ssncompare.study.run.launcher import main; main()"
 )
 
 

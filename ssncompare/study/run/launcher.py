@@ -25,8 +25,8 @@ import psutil
 
 from ssncompare.errors import InputError
 from ssncompare.result import Status
-from ssncompare.study.judge import solve_and_judge
 from ssncompare.study.record import Record
+from ssncompare.study.run.judge import solve_and_judge
 
 
 def main() -> None:
@@ -72,7 +72,7 @@ def _serve(folder: Path) -> None:
     try:
         judged = solve_and_judge(*pickle.loads((folder / "task.pickle").read_bytes()))
         peak = _peak_megabytes()
-        record = Record.of(judged)
+        record = judged.record()
         record.row["peak_mb"] = peak
     except InputError as error:
         _write(folder / "refusal", str(error).encode())

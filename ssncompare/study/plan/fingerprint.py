@@ -17,7 +17,7 @@ import pydantic
 
 from ssncompare.study.environment import versions
 
-_PACKAGE = Path(__file__).resolve().parents[1]
+_PACKAGE = Path(__file__).resolve().parents[2]
 _INSTALLED = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
 # What Python and its libraries note on a class by themselves, and line numbers.
 _BOOKKEEPING = {"_abc_impl", "__dict__", "__weakref__", "__slotnames__", "__firstlineno__"}
@@ -35,9 +35,9 @@ def digest(value: object) -> str:
 @cache
 def source_digest() -> str:
     """Of every file of this package that takes part in a solve."""
-    parts = ("linalg", "space", "model", "newton", "nlp", "problems")
+    parts = ("linalg", "space", "model", "convex", "newton", "nlp", "problems")
     paths = [path for part in parts for path in sorted((_PACKAGE / part).rglob("*.py"))]
-    paths += [_PACKAGE / "study" / "judge.py", _PACKAGE / "study" / "record.py"]
+    paths += [_PACKAGE / "study" / "run" / "judge.py", _PACKAGE / "study" / "record.py"]
     return digest([path.read_text(encoding="utf-8") for path in paths])
 
 

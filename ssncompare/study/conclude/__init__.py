@@ -1,0 +1,1 @@
+"""What the runs show together: agreement, verdicts, tables and the gate."""

@@ -1,0 +1,1 @@
+"""Models, sizes and solvers become cases and runs."""
