@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from ssncompare.result import Status
-from ssncompare.study.conclude.agreement import Answer, distance
+from ssncompare.study.conclude.agreement import distance
 from ssncompare.study.plan.model_file import load_model_file
 from ssncompare.study.run.judge import Judged, solve_and_judge
 
@@ -52,8 +52,7 @@ def solve_both(seed: int, n: int) -> list[Judged]:
 def outcome(newton: Judged, ipopt: Judged) -> str:
     if newton.sample is None or ipopt.sample is None:
         return f"ssn: {newton.status}, IPOPT: {ipopt.status}"
-    answers = Answer(newton.sample, newton.objective, 0), Answer(ipopt.sample, ipopt.objective, 0)
-    if distance(*answers).agrees:
+    if distance(newton.answer, ipopt.answer).agrees:
         return AGREED
     return (
         f"they disagree, and {'ssn' if newton.objective < ipopt.objective else 'IPOPT'} is earlier"

@@ -1,6 +1,6 @@
 """Solving in the test's own process, which is quicker than going through the harness."""
 
-from ssncompare.study.conclude.agreement import Answer, distance
+from ssncompare.study.conclude.agreement import distance
 from ssncompare.study.plan.model_file import load_model_file
 from ssncompare.study.run.judge import solve_and_judge
 
@@ -18,8 +18,14 @@ def solved(model, n, solver="ssn", settings=None, engine=None):
 
 
 def distance_between(run, reference):
-    return distance(
-        *(Answer(r.sample, r.objective, r.problem.objective_size()) for r in (run, reference))
+    return distance(run.answer, reference.answer)
+
+
+def true_error(judged, reference):
+    """The distance of any answer to an accepted one, relative to that one's variation."""
+    return (
+        judged.problem.compared(judged.result.fields).distance(reference.sample)
+        / reference.scale.size
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.fft import dctn, idctn
 
 from ssncompare.arrays import Array
-from ssncompare.linalg.images import GreenFunction
+from ssncompare.linalg.green import GreenFunction
 
 
 class CosineSolver:

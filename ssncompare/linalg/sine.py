@@ -7,7 +7,7 @@ import numpy as np
 from scipy.fft import dstn
 
 from ssncompare.arrays import Array, Indices
-from ssncompare.linalg.images import GreenFunction, solve_upper_triangle
+from ssncompare.linalg.green import GreenFunction, solve_upper_triangle
 
 
 class SineSolver:

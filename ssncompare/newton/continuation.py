@@ -1,40 +1,43 @@
 """Following a path of regularised problems, each started from the last."""
 
 from collections.abc import Callable, Iterator
+from typing import TypeVar
 
-from ssncompare.arrays import Array
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome, PointT
 
 _MAX_REJECTIONS = 6
 
+StartT = TypeVar("StartT")
+
 
 def follow_path(
-    solve: Callable[[float, Array], Outcome[PointT]],
-    start: Array,
+    solve: Callable[[float, PointT | StartT], Outcome[PointT]],
+    start: StartT,
     log: Log,
     *,
     first: float,
     last: float,
     factor: float,
 ) -> Iterator[tuple[float, Outcome[PointT]]]:
-    """Yield `(parameter, solve(parameter, x))` for first, first · factor, … up to `last`.
+    """Yield `(parameter, solve(parameter, last point))` for first, first · factor, … up to `last`.
 
     A stage that fails is tried again nearer to the last success, with the square root of the
     factor. If that does not help, the failure is the final item. The caller may leave early.
     """
     parameter, accepted, rejections = first, None, 0
+    point: PointT | StartT = start
     while True:
         # The margin keeps rounding from adding a stage just short of the end.
         if (parameter / last - 1) * (factor - 1) >= -1e-9:
             parameter = last
         log.begin_stage(parameter)
-        outcome = solve(parameter, start)
+        outcome = solve(parameter, point)
         if outcome.converged:
             yield parameter, outcome
             if parameter == last:
                 return
-            accepted, start, rejections = parameter, outcome.point.x, 0
+            accepted, point, rejections = parameter, outcome.point, 0
         elif accepted is None or log.exhausted or rejections == _MAX_REJECTIONS:
             yield parameter, outcome
             return

@@ -67,7 +67,7 @@ class Outcome(Generic[PointT]):
 
 def newton(
     system: System[PointT],
-    start: Array,
+    start: Array | PointT,
     log: Log,
     tolerance: float,
     *,
@@ -80,7 +80,7 @@ def newton(
     `stop(previous, current)` is a further test of convergence, such as `same_active_set`.
     `max_steps` caps this call, and the log caps the whole solve.
     """
-    point, steps = system.evaluate(start), 0
+    point, steps = system.evaluate(start) if isinstance(start, np.ndarray) else start, 0
     log.record_start(point.residual, point.active_count)
     tolerance = max(tolerance, reduction * point.residual)
     visited = {_signature(point)}

@@ -44,6 +44,8 @@ class Termination:
     reason: str
     x: Array
     multipliers: Array
+    bound_multipliers: Array
+    """Positive at an upper bound, and negative at a lower one."""
     iterations: int
     history: list[Step]
 
@@ -79,6 +81,7 @@ class CasadiEngine:
             statistics["return_status"],
             solution["x"].full().ravel(),
             solution["lam_g"].full().ravel(),
+            solution["lam_x"].full().ravel(),
             statistics["iter_count"],
             [_step(iteration, *row) for iteration, row in enumerate(rows)],
         )
@@ -90,6 +93,10 @@ class CyipoptEngine:
     ) -> None:
         self._callbacks = _Callbacks(expressions["x"], expressions["f"], expressions["g"])
         self._start = numbers["x0"]
+        self._duals = {}
+        if "lam_x0" in numbers:
+            lower, upper = np.maximum(-numbers["lam_x0"], 0), np.maximum(numbers["lam_x0"], 0)
+            self._duals = {"lagrange": numbers["lam_g0"], "zl": lower, "zu": upper}
         bounds = (numbers[name] for name in ("lbx", "ubx", "lbg", "ubg"))
         self._problem = cyipopt.Problem(
             len(self._start), len(numbers["lbg"]), self._callbacks, *bounds
@@ -101,11 +108,12 @@ class CyipoptEngine:
                 self._problem.add_option(name, float(value))
 
     def solve(self) -> Termination:
-        x, report = self._problem.solve(self._start)
+        x, report = self._problem.solve(self._start, **self._duals)
         reason = _RETURN_NAMES.get(report["status"], f"Status_{report['status']}")
         history = list(self._callbacks.steps.values())
         iterations = max(self._callbacks.steps, default=0)
-        return Termination(reason, x, np.asarray(report["mult_g"]), iterations, history)
+        multipliers = np.asarray(report["mult_g"]), report["mult_x_U"] - report["mult_x_L"]
+        return Termination(reason, x, *multipliers, iterations, history)
 
 
 class _Evaluator:

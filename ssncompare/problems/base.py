@@ -8,6 +8,10 @@ from ssncompare.result import Result
 from ssncompare.space.panels import Panel
 from ssncompare.space.sample import Sample
 
+RESIDUAL_LIMIT = 1e-6
+ERROR_LIMIT = 1e-5
+"""For the distance to the discrete solution, and between two answers, relative to the scale."""
+
 
 class Problem(ABC):
     """A problem on one grid: the discrete data that all solvers share, and their judge.

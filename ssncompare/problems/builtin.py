@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +15,13 @@ from ssncompare.model.schema import DataT, ModelTables, NewtonOptions, Table
 from ssncompare.problems.base import Problem
 from ssncompare.space.base import Space, evaluate
 from ssncompare.space.operator import EllipticOperator
+
+
+class Feasibility(NamedTuple):
+    """What a certificate shows about a problem's constraints."""
+
+    feasible: bool
+    reason: str
 
 
 class BuiltinProblem(Problem, Generic[DataT]):
@@ -69,6 +76,10 @@ class BuiltinProblem(Problem, Generic[DataT]):
     def regularised_residual(self, fields: Fields) -> float | Mapping[str, float]:
         """The residual for `ssn-paper`, whose fields name the regularisation it stopped at."""
         raise NotImplementedError
+
+    def feasibility(self, fields: Fields) -> Feasibility | None:
+        """Check a claim of infeasibility, given a solver's last fields. None leaves it open."""
+        return None
 
     def chooser(self) -> str | None:
         """The Newton solver that chooses a parameter which the model leaves open, if any."""

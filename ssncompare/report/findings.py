@@ -20,21 +20,36 @@ def headline(tables: Tables) -> list[str]:
     runs = tables.runs
     failed, compared = int((runs["status"] != Status.CONVERGED).sum()), runs["agrees"].dropna()
     if compared.empty:
-        agreement = "Nothing was compared: no grid has a converged run from each side."
+        agreement = "Nothing was compared: no grid has a converged run from each side"
     elif compared.all():
         agreement = (
             f"The two sides agree in all {len(compared)} compared runs: they differ by at most "
             f"{runs.loc[compared.index, 'difference'].max():.1e} in the solution and "
-            f"{runs.loc[compared.index, 'objective_difference'].max():.1e} in the objective."
+            f"{runs.loc[compared.index, 'objective_difference'].max():.1e} in the objective"
         )
     else:
         agreement = (
-            f"The two sides DISAGREE in {(~compared).sum()} of {len(compared)} compared runs."
+            f"The two sides DISAGREE in {(~compared).sum()} of {len(compared)} compared runs"
         )
     ending = (
         f"{failed} of {len(runs)} runs FAILED." if failed else f"All {len(runs)} runs converged."
     )
-    return [agreement, ending]
+    return [agreement + _worst_bound(runs), ending]
+
+
+def _worst_bound(runs: pd.DataFrame) -> str:
+    """The judge's bounds on the error, as the end of the opening sentence."""
+    accepted = runs[runs["status"] == Status.CONVERGED]
+    if (bounds := accepted["error_bound"].dropna()).empty:
+        return "."
+    which = (
+        "every answer"
+        if len(bounds) == len(accepted)
+        else f"{len(bounds)} of the {len(accepted)} answers"
+    )
+    floors = int(accepted["absolute_floor"].sum())
+    constant = f" ({floors} are constant, and measured against an absolute floor)" if floors else ""
+    return f"; the judge bounds the relative error of {which} by {bounds.max():.1e}{constant}."
 
 
 def overview(tables: Tables) -> Table:
@@ -102,6 +117,7 @@ def runs_table(runs: pd.DataFrame, name: str) -> Table:
             number(run["objective"], ".8g"),
             *(number(run[column], ".6g") for column in own),
             number(run["residual"], ".1e"),
+            number(run["error_bound"], ".1e") + ("*" if run["absolute_floor"] is True else ""),
             number(run["difference"], ".1e"),
             number(run["error"], ".2e"),
             seconds(run["seconds"]),
@@ -112,8 +128,11 @@ def runs_table(runs: pd.DataFrame, name: str) -> Table:
     error = "error" if (runs["error_kind"] == "exact").any() else "est. error"
     header = ["solver", "n", "unknowns", "status", "steps", "objective"]
     header += [column.replace("_", " ") for column in own]
-    header += ["residual", "difference", error, "seconds", "MB"]
-    return Table(f"All runs of {name}", header, rows, {0, 3})
+    header += ["residual", "bound", "difference", error, "seconds", "MB"]
+    note = " (*: the solution is constant, so an absolute floor decided)" * bool(
+        runs["absolute_floor"].any()
+    )
+    return Table(f"All runs of {name}{note}", header, rows, {0, 3})
 
 
 def history_log(history: pd.DataFrame) -> Table:

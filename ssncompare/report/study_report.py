@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from ssncompare.problems.base import RESIDUAL_LIMIT
 from ssncompare.report import findings
 from ssncompare.report.charts import Styles, charts
 from ssncompare.report.markup import Table, slug
@@ -16,7 +17,6 @@ from ssncompare.report.pictures import draw
 from ssncompare.report.style import SavedFigure, house_style, save, solver_styles, typeset
 from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT
 from ssncompare.study.conclude.tables import Tables
-from ssncompare.study.run.judge import RESIDUAL_LIMIT
 from ssncompare.study.store.files import write_atomically
 
 

@@ -1,5 +1,6 @@
 """An elliptic operator on the functions that vanish on the boundary."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,9 +9,10 @@ from scipy import sparse
 from ssncompare.arrays import Array, Sparse
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
 from ssncompare.linalg.cosine import CosineSolver
+from ssncompare.linalg.fourth_order import FourthOrder
 from ssncompare.linalg.separable import SeparableSolver
 from ssncompare.linalg.sine import SineSolver
-from ssncompare.space.base import Coefficients, Space
+from ssncompare.space.base import Coefficients, Space, evaluate
 from ssncompare.space.box import Box
 from ssncompare.space.pointwise import shrink
 
@@ -41,6 +43,14 @@ class EllipticOperator:
     def coupling(self) -> Sparse:
         """The block of K that takes boundary values to interior equations."""
         return self.full_stiffness[:, self.space.boundary][self.space.interior]
+
+    @cached_property
+    def constant_force(self) -> Array:
+        """K times the constant 1, on all nodes, without the rounding error of the diffusion."""
+        space, coefficients = self.space, self.coefficients
+        if not coefficients.drift:
+            return space.weights * evaluate(coefficients.reaction, space.points)
+        return space.stiffness(replace(coefficients, diffusion=0.0, convection=())).sum(axis=1)
 
     @cached_property
     def symmetric(self) -> bool:
@@ -137,6 +147,13 @@ class EllipticOperator:
     def normal_stiffness(self) -> Sparse:
         """K W⁻¹ Kᵀ, the symmetric matrix of the fourth-order operator W A A*."""
         return (self.stiffness @ sparse.diags_array(1 / self.weights) @ self.stiffness.T).tocsr()
+
+    def fourth_order(self, reaction: Array | None = None) -> FourthOrder:
+        """A solver for W A D A* + diagonal, where A may gain a further reaction."""
+        if reaction is None or not reaction.any():
+            return FourthOrder(self.stiffness, self.weights, self.space.dimension, self.sine)
+        matrix = self.stiffness + sparse.diags_array(self.weights * reaction)
+        return FourthOrder(matrix, self.weights, self.space.dimension)
 
     @cached_property
     def inverse_norm(self) -> float:

@@ -18,8 +18,3 @@ def excess(values: Array, lower: Array | float, upper: Array | float) -> Array:
 def violated(values: Array, lower: Array | float, upper: Array | float) -> Array:
     """Labels for active sets: 1 above the upper bound, −1 below the lower, else 0."""
     return (values > upper).view(np.int8) - (values < lower).view(np.int8)
-
-
-def project_to_ball(vectors: Array, radius: Array | float = 1.0) -> Array:
-    """Each row's nearest point in the Euclidean ball of a positive radius."""
-    return vectors / np.maximum(1, np.linalg.norm(vectors, axis=1) / radius)[:, None]

@@ -7,24 +7,11 @@ import scipy  # Its slow subpackages then load on first use, which most runs nev
 
 from ssncompare.arrays import Array, Indices
 
-NEGLIGIBLE = 1e-3
-"""A quantity below this fraction of its natural size is measured against that size instead."""
-
 
 def norm(values: Array, weights: Array | float) -> float:
     """The weighted L² norm. `values` has a row for each weight and may have several columns."""
     squares = np.square(values)
     return float(np.sqrt(np.sum(weights * (squares.sum(axis=1) if squares.ndim > 1 else squares))))
-
-
-def reference_size(size: float, natural_size: float) -> float:
-    """`size`, or the natural size where `size` is negligible beside it."""
-    return natural_size if size < NEGLIGIBLE * natural_size else size
-
-
-def relative(distance: float, size: float, natural_size: float = 0.0) -> float:
-    reference = reference_size(size, natural_size)
-    return distance / reference if reference != 0 else distance
 
 
 @dataclass
@@ -47,12 +34,11 @@ class Sample:
         self.weights = np.broadcast_to(np.ravel(self.weights), len(values)).astype(float)
         self.points = None if self.points is None else np.asarray(self.points, dtype=float)
 
-    def difference(self, reference: "Sample") -> float:
-        """The relative L² distance to an answer on the same grid."""
-        if self.values.shape != reference.values.shape:
+    def distance(self, other: "Sample") -> float:
+        """The L² distance to an answer on the same grid."""
+        if self.values.shape != other.values.shape:
             return np.inf
-        distance = norm(self.values - reference.values, self.weights)
-        return relative(distance, norm(reference.values, self.weights), reference.natural_size)
+        return norm(self.values - other.values, self.weights)
 
     def distance_to_finer(self, finer: "Sample") -> float:
         """The L² distance to an answer on a finer grid, taken at this grid's points."""

@@ -8,7 +8,8 @@ RUN_COLUMNS = [
     *("model", "problem", "parameters", "solver", "side", "n", "h", "unknowns", "engine"),
     *("status", "message"),
     *("iterations", "outer_iterations", "coarse_iterations", "linear_iterations"),
-    *("objective", "residual", "norm", "objective_size", "regularised"),
+    *("objective", "residual", "error_bound", "error_scale", "absolute_floor"),
+    *("norm", "objective_size", "objective_scale", "regularised"),
     *("difference", "objective_difference", "agrees", "error", "error_kind", "error_in"),
     *("c", "tau", "alpha", "noise_level"),
     *("seconds", "build_seconds", "peak_mb"),
@@ -26,4 +27,4 @@ TEXT = {"model", "problem", "parameters", "solver", "side", "engine", "status", 
 TEXT |= {"error_kind", "error_in", "verdict", "counts"}
 WHOLE = {"n", "unknowns", "iterations", "outer_iterations", "coarse_iterations"}
 WHOLE |= {"linear_iterations", "iteration", "stage", "active", "failures"}
-BOOLEAN = {"agrees", "regularised"}
+BOOLEAN = {"agrees", "regularised", "absolute_floor"}

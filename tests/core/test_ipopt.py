@@ -50,10 +50,12 @@ def test_an_options_file_does_not_leak_in(engine, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-def test_acceptable_is_not_converged(engine):
-    options = {"tol": 1e-30, "acceptable_iter": 1, "acceptable_tol": 1e-8}
+@pytest.mark.parametrize(("level", "status"), [(1e-8, "converged"), (1e-1, "inaccurate")])
+def test_the_judge_decides_on_an_acceptable_answer(engine, level, status):
+    options = {"tol": 1e-30, "acceptable_iter": 1, "acceptable_tol": level}
     settings = {f"options.ipopt.{name}": value for name, value in options.items()}
-    assert attempt("torsion", 8, "casadi", settings, engine).status == "inaccurate"
+    run = attempt("torsion", 8, "casadi", settings, engine)
+    assert (run.result.status, run.status) == ("inaccurate", status)
 
 
 @pytest.mark.parametrize("engine", ENGINES)

@@ -121,3 +121,35 @@ def test_the_separable_solver_matches_a_direct_solve(space, coefficients, separa
     assert isinstance(operator.solver, SeparableSolver) == separable
     assert operator.solver.solve(rhs) == pytest.approx(spsolve(matrix, rhs), rel=1e-9)
     assert operator.solver.solve_transposed(rhs) == pytest.approx(spsolve(matrix.T, rhs), rel=1e-9)
+
+
+@pytest.mark.parametrize("penalty", [1e3, 1e30])
+@pytest.mark.parametrize(
+    ("method", "space", "convection"),
+    [
+        ("banded", Box(30, [[0, 2]]), [7.0]),
+        ("factorised", Box(14, [[0, 1], [0, 3]]), [3.0, 1.0]),
+        ("mixed", Box(14, [[0, 1], [0, 3]]), [3.0, 1.0]),
+        ("on_support", Box(14, [[0, 1], [0, 3]]), []),
+        ("on_support", NodeGrid(9, [[0, 1], [0, 2]]), []),
+        ("on_support", Box(6, [[0, 1]] * 3), []),
+    ],
+)
+def test_each_fourth_order_method_matches_a_dense_solve(method, space, convection, penalty):
+    operator = EllipticOperator(space, Coefficients(convection=convection, reaction=2))
+    random, size = np.random.default_rng(0), space.interior.size
+    diagonal, rhs = penalty * (random.random(size) < 0.5), random.normal(size=size)
+    slopes = () if method == "on_support" else (random.uniform(0.1, 2, size),)
+    stiffness = operator.stiffness.toarray()
+    matrix = stiffness * (np.prod(slopes, axis=0) / operator.weights) @ stiffness.T + np.diag(
+        diagonal
+    )
+    roots = np.sqrt(matrix.diagonal())
+    expected = np.linalg.solve(matrix / np.outer(roots, roots), rhs / roots) / roots
+    solution = getattr(operator.fourth_order(), method)(diagonal, rhs, *slopes)
+    # The forces keep their digits too; with pivoting, only under a penalty that is finite.
+    pinned = method in ("banded", "mixed") and penalty == 1e30
+    for factor in (1,) if pinned else (1, diagonal):
+        assert factor * solution == pytest.approx(
+            factor * expected, abs=1e-8 * np.abs(factor * expected).max()
+        )

@@ -54,11 +54,11 @@ def test_convex_step_descends_across_a_stiff_kink(kink, stiffness):
 
 def test_continuation_shortens_a_rejected_stage_and_counts_it():
     def solve(parameter, start):
-        status = Status.CONVERGED if parameter / start[0] < 20 else Status.MAX_ITERATIONS
+        status = Status.CONVERGED if parameter / start.x[0] < 20 else Status.MAX_ITERATIONS
         return Outcome(Point(np.array([parameter]), 0.0), status, 1)
 
     log = Log(100)
-    path = follow_path(solve, np.ones(1), log, first=1, last=1e3, factor=100)
+    path = follow_path(solve, Point(np.ones(1), 0.0), log, first=1, last=1e3, factor=100)
     assert [parameter for parameter, _ in path] == pytest.approx([1, 10, 100, 1000])
     assert log.stages == 5
 

@@ -22,7 +22,7 @@ def test_the_main_job_on_sparse_control():
 
 def with_the_wrong_sign(problem):
     problem = problem.__class__(problem.model, problem.n)
-    problem.load = -problem.load
+    problem.source = -problem.source
     return obstacle_nlp.casadi_nlp(problem)
 
 
@@ -96,8 +96,8 @@ def test_accepted_answers_that_differ_are_reported_as_disagreement():
 
 def test_samples_compare_whatever_their_container():
     flat = ssncompare.Sample([3.0, 4.0], 0.5)
-    assert flat.difference(ssncompare.Sample(np.array([[3.0], [4.0]]), [0.5, 0.5])) == 0
-    assert flat.difference(ssncompare.Sample([3.0, 4.0, 5.0], 0.5)) == np.inf
+    assert flat.distance(ssncompare.Sample(np.array([[3.0], [4.0]]), [0.5, 0.5])) == 0
+    assert flat.distance(ssncompare.Sample([3.0, 4.0, 5.0], 0.5)) == np.inf
 
 
 def test_one_side_alone_is_not_agreement():

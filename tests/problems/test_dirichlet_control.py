@@ -167,7 +167,8 @@ def test_the_line_search_carries_a_tiny_alpha():
         {"target": 0, "lower": 0},
         {"target": 0} | UNBOUNDED,
         {"target": -1, "lower": 0},
-        {"target": 1, "initial": 1, "alpha": 1e-12, "upper": 1},
+        {"target": 1, "initial": 1, "alpha": 1e-6, "upper": 1},
+        {"target": 1, "initial": 1, "alpha": 1e-12, "lower": 1, "upper": 2},
         {"lower": 0.3, "upper": 0.3},
         {"lower": -1e-10, "upper": 1e-10},
         {"lower": -1e12, "upper": 1e12},
@@ -180,6 +181,12 @@ def test_the_line_search_carries_a_tiny_alpha():
 )
 def test_degenerate_data_agree(settings):
     assert_agree(SQUARE, 6, settings=settings)
+
+
+def test_a_control_that_varies_in_its_twelfth_digit_cannot_be_certified():
+    run = attempt(SQUARE, 6, settings={"target": 1, "initial": 1, "alpha": 1e-12, "upper": 1})
+    assert run.result.fields["control"] == pytest.approx(1, abs=1e-9)
+    assert run.status == "inaccurate" and "double precision cannot certify" in run.message
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
@@ -208,7 +215,7 @@ def test_the_judge_rejects_a_perturbed_answer(fault):
     if fault == "state":
         fields["state"] *= 1 + 1e-5
     else:
-        moved = fields["control"] * (1 + 1e-5)
+        moved = fields["control"] * (1 + (3e-5 if fault == "control" else 1e-5))
         clipped = np.clip(moved, problem.lower, problem.upper)
         fields["control"] = clipped if fault == "control" else fields["control"] + moved - clipped
         fields["state"] = problem.state_for(fields["control"])

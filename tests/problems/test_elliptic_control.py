@@ -9,8 +9,10 @@ from support import assert_agree, attempt, distance_between, solved
 from ssncompare.errors import InputError
 from ssncompare.linalg import choice, direct
 from ssncompare.linalg.multigrid import AlgebraicMultigrid
-from ssncompare.problems.elliptic_control import dual
-from ssncompare.problems.elliptic_control.dual import SpectralStateMap, StateMap
+from ssncompare.newton import misfit
+from ssncompare.newton.log import Log
+from ssncompare.problems.elliptic_control import state_map
+from ssncompare.problems.elliptic_control.sqp import Quadratic
 from ssncompare.result import Result
 from ssncompare.study.plan.model_file import load_model_file
 from ssncompare.study.run.judge import judge
@@ -110,21 +112,19 @@ def test_degenerate_data_give_no_control(settings):
 
 def test_sine_basis_is_the_same_map():
     problem = build("sparse-control", 12, {"domain.bounds": [[0, 1], [0, 2]]})
-    zero, spectral = np.zeros(problem.unknowns), SpectralStateMap(problem)
-    plain = StateMap(problem, direct.LU(problem.operator.stiffness), zero, zero + 1)
+    spectral = state_map.StateMap(problem, Quadratic.at(problem, problem.zero_fields()), Log(1))
+    matrix, weights = problem.operator.stiffness.tocsc(), problem.operator.weights
     v = np.random.default_rng(0).standard_normal(problem.unknowns)
-    assert spectral.state(spectral.forward(v)) == pytest.approx(plain.state(plain.forward(v)))
-    assert spectral.backward(spectral.coordinates(v)) == pytest.approx(
-        plain.backward(plain.coordinates(v))
-    )
+    assert spectral.state(spectral.adjoint.T @ v) == pytest.approx(spsolve(matrix, v))
+    assert spectral.adjoint @ spectral.coordinates(v) == pytest.approx(spsolve(matrix, weights * v))
 
 
 @pytest.mark.parametrize("settings", [{}, FULL_OPERATOR])
 def test_state_map_passes_the_dot_product_test(settings):
     problem = build("graded-control", 8, settings)
     u, w, slope, curvature = np.random.default_rng(0).uniform(0.5, 2, (4, problem.unknowns))
-    state_map = StateMap(problem, problem.linearised_solver(slope), slope, curvature)
-    assert w @ state_map.forward(u) == pytest.approx(state_map.weights * u @ state_map.backward(w))
+    adjoint = state_map.StateMap(problem, Quadratic(slope, curvature, u, u), Log(1)).adjoint
+    assert w @ (adjoint.T @ u) == pytest.approx(u @ (adjoint @ w))
 
 
 @pytest.mark.parametrize("matching", [False, True])
@@ -138,9 +138,9 @@ def test_state_map_passes_the_dot_product_test(settings):
     ],
 )
 def test_preconditioners_hold_up_as_alpha_falls(monkeypatch, model, n, settings, matching):
-    monkeypatch.setattr(dual, "_PLAIN_CG_STEPS", 1)
+    monkeypatch.setattr(misfit, "_PLAIN_STEPS", 1)
     if matching:
-        monkeypatch.setattr(dual, "_LARGEST_NORMAL_FACTOR", 0)
+        monkeypatch.setattr(state_map, "_LARGEST_NORMAL_FACTOR", 0)
     run = solved(model, n, settings=settings | UNCONSTRAINED | {"alpha": 1e-8, "target": "x > 0.3"})
     assert_solves_directly(run)
     assert run.result.linear_iterations <= 15 * run.result.iterations
@@ -184,8 +184,7 @@ def test_residual_bounds_the_error_of_the_control(alpha):
     run = solved("sparse-control", 32, settings=settings)
     moved = f"{target} + 1e-7 * sin({waves}*pi*x) * sin({waves}*pi*y)"
     other = solved("sparse-control", 32, settings=settings | {"target": moved})
-    residual = max(run.problem.residual(other.result.fields).values())
-    assert 0 < distance_between(other, run).field <= 5.1 * residual
+    assert 0 < distance_between(other, run).field <= judge(run.problem, other.result, 0).error_bound
 
 
 def test_step_limit_is_reported():

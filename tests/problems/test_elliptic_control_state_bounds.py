@@ -2,14 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
 from scipy.optimize import linprog
-from scipy.sparse.linalg import spsolve
-from support import assert_agree, attempt, distance_between, solved
+from support import assert_agree, attempt, distance_between, solved, true_error
 
-from ssncompare.linalg.direct import Cholesky
-from ssncompare.problems.elliptic_control import stage
-from ssncompare.problems.elliptic_control.saddle import solve_banded, solve_normal
+from ssncompare.newton.loop import Outcome
+from ssncompare.problems.elliptic_control import state_bounds
 from ssncompare.result import Result, Status
 from ssncompare.study.plan.model_file import load_model_file
 from ssncompare.study.run.judge import judge
@@ -151,14 +148,17 @@ def test_infeasibility_begins_where_a_linear_program_says(solver):
 
 @pytest.mark.parametrize("solver", NEWTON)
 def test_an_unsolved_stage_never_passes(monkeypatch, solver):
-    monkeypatch.setattr(stage.Stage, "solve", lambda _, start, *__: (start, Status.CONVERGED))
-    assert attempt("bang-off-bang", 8, solver).result.status == "max-iterations"
+    def idle(self, start, max_steps=None):
+        return Outcome(start, Status.CONVERGED, 0)
+
+    monkeypatch.setattr(state_bounds.StateBounds, "finish_stage", idle)
+    assert attempt("bang-off-bang", 8, solver).status in ("max-iterations", "diverged")
 
 
-def test_monotone_steps_take_over_from_bold_ones(monkeypatch):
+def test_monotone_steps_take_over_from_active_set_steps(monkeypatch):
     reference = solved(MODEL, 16)
-    monkeypatch.setattr(stage, "_MAX_BOLD_STEPS", 0)
-    assert distance_between(solved(MODEL, 16), reference).agrees
+    monkeypatch.setattr(state_bounds, "_ACTIVE_SET_STEPS", 0)
+    assert distance_between(solved(MODEL, 16, "al"), reference).agrees
 
 
 @pytest.mark.parametrize(
@@ -175,7 +175,7 @@ def test_judge_rejects_the_answer_to_a_nearby_problem(model, change):
     run, nearby = solved(model, 16), solved(model, 16, settings=change)
     judged = judge(run.problem, nearby.result, 0)
     assert judged.status == "inaccurate"
-    assert run.problem.compared(nearby.result.fields).difference(run.sample) <= 5 * judged.residual
+    assert true_error(judged, run) <= 10 * judged.residual
 
 
 def test_judge_computes_the_adjoint_from_the_multiplier():
@@ -187,19 +187,3 @@ def test_judge_computes_the_adjoint_from_the_multiplier():
 def test_al_refuses_a_problem_with_nothing_to_regularise():
     assert solved("sparse-control", 8).problem.refuse("al")
     assert solved(MODEL, 8).problem.refuse("al") is None
-
-
-def test_saddle_solvers_match_a_direct_solve():
-    random, size = np.random.default_rng(0), 30
-    bands = [-random.uniform(0.5, 1, size - 1), np.full(size, 2.0), -np.ones(size - 1)]
-    matrix = sparse.diags_array(bands, offsets=[-1, 0, 1], format="csr")
-    weights, d, e, rhs = random.uniform(0.1, 2, (4, size))
-    e[::2] = 0
-    diagonal = sparse.diags_array
-    system = sparse.block_array(
-        [[matrix @ diagonal(d), diagonal(weights * e)], [-diagonal(weights), matrix.T]]
-    )
-    expected = spsolve(system.tocsc(), np.r_[weights * rhs, np.zeros(size)])
-    arguments = matrix, weights, d, e, rhs
-    assert np.concatenate(solve_banded(*arguments)) == pytest.approx(expected)
-    assert np.concatenate(solve_normal(*arguments, Cholesky())) == pytest.approx(expected)

@@ -67,7 +67,7 @@ def test_exact_data_are_fitted_exactly_although_alpha_is_positive():
 
 def test_the_size_of_the_outliers_does_not_matter():
     large, huge = (assert_agree(LINE, 128, settings={"noise.size": s})[0] for s in (10, 1e6))
-    assert huge.sample.difference(large.sample) < 1e-6
+    assert distance_between(huge, large).field < 1e-6
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -1,18 +1,13 @@
 import numpy as np
 import pytest
 from matplotlib.mathtext import MathTextParser
-from scipy import sparse
 from support import assert_agree, attempt, distance_between, solved
 
 from ssncompare.errors import InputError
 from ssncompare.linalg import direct
 from ssncompare.problems.measure_control import nlp, ssn
 from ssncompare.problems.measure_control.problem import MeasureControl
-from ssncompare.problems.measure_control.steps import StepSolver
 from ssncompare.result import Result
-from ssncompare.space.base import Coefficients
-from ssncompare.space.box import Box, NodeGrid
-from ssncompare.space.operator import EllipticOperator
 from ssncompare.study.run.judge import judge
 
 MODEL = "measure-control"
@@ -140,39 +135,15 @@ def test_the_units_do_not_matter(height, length):
 
 @pytest.mark.parametrize("solver", ["casadi", "pyomo"])
 def test_the_primal_program_agrees_with_the_predual(solver, monkeypatch):
-    monkeypatch.setattr(nlp, "best_program", nlp.primal)
+    monkeypatch.setattr(nlp, "_LARGEST_CONDITION", 0)
     settings = {"domain": {"shape": "l-shape", "grading": 1.5}, "operator.convection": [2, -1]}
     assert_agree(MODEL, 16, ("ssn", solver), settings)
-
-
-@pytest.mark.parametrize("method", ["fourth_order", "on_support", "mixed"])
-@pytest.mark.parametrize("penalty", [1e3, 1e30])
-@pytest.mark.parametrize(
-    "space", [Box(14, [[0, 1], [0, 3]]), NodeGrid(9, [[0, 1], [0, 2]]), Box(6, [[0, 1]] * 3)]
-)
-def test_each_step_method_matches_a_dense_solve(method, penalty, space):
-    random, operator = np.random.default_rng(0), EllipticOperator(space, Coefficients(reaction=2))
-    active, defect = (
-        random.random(space.interior.size) < 0.5,
-        random.normal(size=space.interior.size),
-    )
-    matrix = (sparse.diags_array(1 / operator.weights) @ operator.stiffness).toarray()
-    system = np.block(
-        [
-            [matrix.T, np.linalg.inv(matrix)],
-            [np.diag(1.0 * active), np.diag(np.where(active, -1 / penalty, 1))],
-        ]
-    )
-    expected = np.split(np.linalg.solve(system, np.r_[defect, 0 * defect]), 2)
-    step = getattr(StepSolver(operator), method)(active, penalty, defect)
-    for part, reference in zip(step, expected, strict=True):
-        assert part == pytest.approx(reference, abs=1e-8 * np.abs(reference).max())
 
 
 def test_a_nested_start_skips_the_path():
     cold, warm = (solved(MODEL, 64, solver).result for solver in ("ssn", "ssn-nested"))
     assert warm.outer_iterations == 1
-    assert 3 * warm.iterations < cold.iterations
+    assert warm.iterations <= 8 < cold.iterations / 2
 
 
 def test_a_failed_finish_falls_back_on_the_path(monkeypatch):
@@ -210,11 +181,11 @@ def test_the_judge_rejects_a_perturbed_field(field, factor, part):
     assert part in verdict.message
 
 
-@pytest.mark.parametrize(("alpha", "part"), [(0.9999e-3, "support"), (1.001e-3, "adjoint")])
-def test_the_judge_rejects_the_answer_for_another_alpha(alpha, part):
+@pytest.mark.parametrize("alpha", [0.9999e-3, 1.001e-3])
+def test_the_judge_rejects_the_answer_for_another_alpha(alpha):
     verdict = judge(solved(MODEL, 24).problem, solved(MODEL, 24, "ssn", {"alpha": alpha}).result, 0)
     assert verdict.status == "inaccurate"
-    assert part in verdict.message
+    assert "distance to the solution" in verdict.message
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from support import assert_agree, attempt, distance_between, solved
 
 from ssncompare.errors import InputError
 from ssncompare.linalg import direct
-from ssncompare.problems.minimal_invasion.reduced import Reduced
+from ssncompare.problems.minimal_invasion.ssn import penalised_solution
 from ssncompare.reproduce.comparison import Comparison
 from ssncompare.reproduce.minimal_invasion import comparisons
 from ssncompare.result import Result
@@ -202,12 +202,12 @@ def test_a_regularised_answer_passes_only_as_one():
 
 
 def test_the_newton_system_is_that_of_the_normal_equations():
-    reduced = Reduced(solved(MODEL, 16).problem)
+    reduced = solved(MODEL, 16).problem.reduced
     active, penalty = reduced.limits < 0, 50.0
     rows, weights = reduced.rows[active], penalty * reduced.weights[active]
     matrix = np.eye(reduced.size) + rows.T @ (weights[:, None] * rows)
     expected = np.linalg.solve(matrix, rows.T @ (weights * reduced.limits[active]))
-    x, masses = reduced.penalised_solution(active, penalty)
+    x, masses = penalised_solution(reduced, active, penalty)
     assert x == pytest.approx(expected)
     assert masses[active] == pytest.approx(weights * reduced.excess(x)[active])
 

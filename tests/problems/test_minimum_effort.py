@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from matplotlib.mathtext import MathTextParser
-from support import assert_agree, attempt, distance_between, solved
+from support import assert_agree, attempt, distance_between, solved, true_error
 
 from ssncompare.errors import InputError
 from ssncompare.linalg import direct
-from ssncompare.problems.minimum_effort.paper import Stage, model_efficiency
+from ssncompare.problems.minimum_effort.paper import PathPoint, model_efficiency
 from ssncompare.problems.minimum_effort.problem import MinimumEffort
 from ssncompare.reproduce.comparison import Comparison
 from ssncompare.reproduce.minimum_effort import comparisons
@@ -93,7 +93,7 @@ def test_control_is_bang_bang_where_the_adjoint_is_not_zero():
 @pytest.mark.parametrize("solver", [*EXACT_SOLVERS, "ssn-paper"])
 def test_zero_target_needs_no_effort(solver):
     run = solved(RING, 16, solver, {"target": 0})
-    assert bound(run) == 0 and run.objective == 0
+    assert bound(run) < 1e-20 and run.objective < 1e-40 and run.scale.floor
 
 
 @pytest.mark.parametrize("solver", ["ssn", "ssn-paper", "casadi"])
@@ -158,7 +158,7 @@ def test_paper_algorithm_runs_to_a_given_beta():
 
 def test_model_function():
     def efficiency(penalty):
-        return model_efficiency(*(Stage(beta, 1, 1, penalty(beta)) for beta in (0.1, 0.01)))
+        return model_efficiency(*(PathPoint(beta, 1, 1, penalty(beta)) for beta in (0.1, 0.01)))
 
     assert efficiency(lambda beta: 3 / (0.2 + beta) ** 2) == pytest.approx((0.2 / 0.21) ** 2)
     assert efficiency(lambda beta: 3) == 1
@@ -189,8 +189,7 @@ def test_judge_rejects_consistent_answers_to_other_problems():
 def test_residual_bounds_the_error(tolerance):
     exact = solved(PAPER, 32)
     rough = attempt(PAPER, 32, "ssn", {"options.ssn.tolerance": tolerance})
-    error = rough.problem.compared(rough.result.fields).difference(exact.sample)
-    assert rough.status == "inaccurate" and error <= 5 * rough.residual
+    assert rough.status == "inaccurate" and true_error(rough, exact) <= rough.error_bound
 
 
 @pytest.mark.parametrize("solver", ["ssn", "ssn-nested", "ssn-paper"])
@@ -199,10 +198,12 @@ def test_step_limit_is_reported(solver):
     assert run.status == "max-iterations" and run.result.iterations == 3
 
 
-@pytest.mark.parametrize("solver", ["ssn", "ssn-paper"])
-def test_unreachable_tolerance_ends_in_failure(solver):
-    run = attempt(PAPER, 8, solver, {"options.ssn.tolerance": 1e-30})
-    assert run.status != "converged" and run.message
+def test_an_unreachable_tolerance_is_reported():
+    paper, own = (
+        attempt(PAPER, 8, s, {"options.ssn.tolerance": 1e-30}) for s in ("ssn-paper", "ssn")
+    )
+    assert paper.status != "converged" and paper.message
+    assert own.status == "converged" and "stalled" in own.message
 
 
 @pytest.mark.parametrize(

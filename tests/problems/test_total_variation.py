@@ -12,11 +12,10 @@ from support import assert_agree, attempt, distance_between, solved
 
 from ssncompare.errors import InputError
 from ssncompare.linalg import direct
-from ssncompare.problems.total_variation.newton_matrix import (
-    BoundaryMatrix,
-    NewtonMatrix,
-    newton_matrix,
-)
+from ssncompare.newton.lagrangian import Heuristics, Lagrangian
+from ssncompare.newton.log import Log
+from ssncompare.newton.matrix import NewtonMatrix
+from ssncompare.problems.total_variation.ssn import OnTheBoundary, lagrangian
 from ssncompare.reproduce.total_variation import comparisons
 from ssncompare.space.box import Box
 from ssncompare.space.shapes import Disc, LShape
@@ -170,7 +169,7 @@ def test_zero_data(model, zero):
     for run in assert_agree(model, 16, EVERY, {KEYS[model][zero]: 0}):
         problem = run.problem
         assert run.result.fields["state"] == pytest.approx(
-            problem.solver.solve(problem.load), abs=1e-7
+            problem.origin + problem.solver.solve(problem.load), abs=1e-7
         )
 
 
@@ -189,7 +188,11 @@ def test_the_judge_rejects_perturbed_answers(model):
         {"state": (1 + 2e-5) * fields["state"]},
         {"dual": weaker},
         # In balance, so that only complementarity is at fault.
-        {"dual": weaker, "state": problem.solver.solve(problem.load - problem.term.force(weaker))},
+        {
+            "dual": weaker,
+            "state": problem.origin
+            + problem.solver.solve(problem.load - problem.form.force([weaker.ravel()])),
+        },
     ):
         assert judge(problem, replace(run.result, fields=fields | change), 0).status == "inaccurate"
 
@@ -216,9 +219,10 @@ def test_the_step_limit_is_honest(solver):
 
 
 @pytest.mark.parametrize("solver", NEWTON)
-def test_an_impossible_tolerance_fails(solver):
+def test_an_impossible_tolerance_stalls_and_leaves_the_verdict_to_the_judge(solver):
     run = attempt("bingham-duct", 16, solver, {"options.ssn.tolerance": 1e-30})
-    assert run.status != "converged"
+    assert not run.result.converged
+    assert run.status == "converged" and "stalled" in run.message
 
 
 @pytest.mark.parametrize("model", ["bingham-pipe", "friction"])
@@ -248,18 +252,14 @@ def test_gradient_and_boundary_weights(space, perimeter):
 @pytest.mark.parametrize("model", MODELS)
 def test_the_newton_matrix_equals_the_plain_product(model):
     problem, random = build(model, 6), np.random.default_rng(0)
-    term = problem.term
-    roots = random.normal(size=(term.shape[0], *term.shape))
+    term, strain = problem.cells.term, problem.cells.matrix
+    roots = random.normal(size=(term.components, term.components, len(term.cell_weights)))
     blocks = np.einsum("ijc,kjc->ikc", roots, roots)
     middle = sparse.block_array(
-        [[sparse.diags_array(term.weights * entry) for entry in row] for row in blocks]
+        [[sparse.diags_array(term.cell_weights * entry) for entry in row] for row in blocks]
     )
-    plain, x = (
-        problem.stiffness + term.matrix.T @ middle @ term.matrix,
-        random.random(problem.unknowns),
-    )
-    matrix = NewtonMatrix(problem.stiffness, term)
-    assert matrix.solve(blocks, plain @ x) == pytest.approx(x)
+    plain, x = problem.stiffness + strain.T @ middle @ strain, random.random(problem.unknowns)
+    assert NewtonMatrix(problem.form).solve([blocks], plain @ x) == pytest.approx(x)
 
 
 @pytest.mark.parametrize("suffix", ["png", "jpg", "tiff"])
@@ -323,9 +323,9 @@ def test_bad_input(model, settings, message):
 def test_the_boundary_matrix_matches_the_sparse_one():
     settings = {"domain.bounds": [[0, 1], [0, 3]], "operator.diffusion": [[2, 0], [0, 0.5]]}
     problem = solved("friction", 11, "ssn", settings | {"friction": "x > 0.2"}).problem
-    fast, plain = newton_matrix(problem), NewtonMatrix(problem.stiffness, problem.term)
-    assert isinstance(fast, BoundaryMatrix)
+    fast, plain = lagrangian(problem, Log(1), Heuristics()), Lagrangian(problem.form, Log(1))
+    assert isinstance(fast, OnTheBoundary)
     random = np.random.default_rng(0)
-    blocks = random.choice([0, 1e-3, 1e6], (1, *problem.term.shape))
-    rhs = random.standard_normal(problem.unknowns)
-    np.testing.assert_allclose(fast.solve(blocks, rhs), plain.solve(blocks, rhs), atol=1e-10)
+    blocks = [random.choice([0, 1e-3, 1e6], (1, 1, len(problem.cells.term.weights)))]
+    point = plain.start(random.standard_normal(problem.unknowns))
+    np.testing.assert_allclose(fast.solve(point, blocks), plain.solve(point, blocks), atol=1e-10)

@@ -5,26 +5,29 @@ for every time step. The judge solves for the adjoint itself.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from ssncompare.arrays import Array, Fields, Indices
+from ssncompare.convex.bounds import control_radius
+from ssncompare.convex.terms import Piecewise, touches
 from ssncompare.errors import InputError, located
 from ssncompare.model.fields import Field, FieldValue, FormulaValue, Positive, sample_bounds
 from ssncompare.model.schema import ModelTables, Table, default
 from ssncompare.problems.builtin import PdeProblem
+from ssncompare.problems.convex import ConvexProblem, Enclosure
 from ssncompare.problems.dirichlet_control.evolution import Evolution
 from ssncompare.problems.dirichlet_control.pictures import control_picture
 from ssncompare.result import Result
 from ssncompare.space.base import evaluate
 from ssncompare.space.panels import Panel
-from ssncompare.space.sample import NEGLIGIBLE, Sample, relative
+from ssncompare.space.sample import Sample
+from ssncompare.space.scale import ROUNDING, floored_ratio
 
 # No space-time matrix is formed, so an unknown takes a fraction of the memory that is usual.
 _UNKNOWNS_PER_USUAL_ONE = 5
-# With the control condition's own share, a residual r allows the error 5r: half of what agrees.
-_ERROR_PER_RESIDUAL = 4.0
 
 
 class DirichletData(Table):
@@ -52,7 +55,7 @@ def step_count(model: ModelTables[DirichletData], n: int) -> int:
     return math.ceil(count * (1 - 1e-12))
 
 
-class DirichletControl(PdeProblem[DirichletData]):
+class DirichletControl(ConvexProblem[DirichletData], PdeProblem[DirichletData]):
     Data = DirichletData
     exact_keys = ("control", "state", "objective")
     statement = (
@@ -79,8 +82,13 @@ class DirichletControl(PdeProblem[DirichletData]):
         )
         self.layer = space.weights[space.boundary] / space.boundary_weights()
         """The thickness, about h/2, of the part of the domain in which the quadrature has y = u."""
-        self.cost = self.alpha + self.layer
-        """The coefficient of u²/2 in the objective, with the layer's share of the tracking term."""
+        # The layer's share of the tracking term adds to the control's cost.
+        weights = np.tile(self.evolution.control_weights, steps)
+        pull, weight = (
+            (-self.layer * self.boundary_target).ravel(),
+            np.tile(self.alpha + self.layer, steps),
+        )
+        self.cost = Piecewise(weights, pull, pull, weight, self.lower.ravel(), self.upper.ravel())
 
     @classmethod
     def estimate_unknowns(cls, model: ModelTables[DirichletData], n: int) -> int:
@@ -107,18 +115,14 @@ class DirichletControl(PdeProblem[DirichletData]):
                     "raise data.steps"
                 ) from None
 
-    def state_for(self, control: Array) -> Array:
+    def state_for(self, control: Array | float) -> Array:
         """One solve of the state equation, for anything that broadcasts to a control."""
         control = np.broadcast_to(control, self.lower.shape)
         return self.evolution.state(control, self.source, self.initial)
 
-    def demand_for(self, state: Array) -> Array:
-        """The demand q of a state. The optimal control is q / `cost`, clipped to the bounds."""
-        adjoint = self.evolution.adjoint(self.target - state)
-        return self.evolution.inflow(adjoint) + self.layer * self.boundary_target
-
-    def control_for(self, demand: Array) -> Array:
-        return np.clip(demand / self.cost, self.lower, self.upper)
+    def inflow_for(self, misfit: Array) -> Array:
+        """S* misfit, as a flat array. The optimal control is `cost.prox` of it."""
+        return self.evolution.inflow(self.evolution.adjoint(misfit)).ravel()
 
     @cached_property
     def least_control(self) -> Array:
@@ -131,48 +135,52 @@ class DirichletControl(PdeProblem[DirichletData]):
 
     @cached_property
     def state_size(self) -> float:
-        """The size of what the data ask of the state, or force on it; that of 1 for zero data."""
-        size = max(self._whole_norm(self.target, self.boundary_target), self.least_state_size)
-        return size or math.sqrt(self.data.horizon * self.space.weights.sum())
+        """The size of what the data ask of the state, or force on it."""
+        return max(self._whole_norm(self.target, self.boundary_target), self.least_state_size)
 
     @cached_property
-    def control_size(self) -> float:
+    def gain(self) -> float:
+        """About ‖S‖: the state's norm for a constant control of norm 1."""
+        one = np.ones_like(self.lower)
+        return self._whole_norm(self.evolution.state(one), one) / self.evolution.control_norm(one)
+
+    @cached_property
+    def data_size(self) -> float:
         """The control's size, were all data shaped like the state of a constant control."""
-        norm, one = self.evolution.control_norm, np.ones_like(self.lower)
-        gain = self._whole_norm(self.evolution.state(one), one) / norm(one)
+        norm, gain = self.evolution.control_norm, self.gain
         size = max(self.state_size * gain / (gain**2 + self.alpha), norm(self.least_control))
         return min(size, norm(np.maximum(-self.lower, self.upper)) or size)
+
+    @property
+    def modulus(self) -> float:
+        return float(self.alpha + self.layer.min())
 
     def objective(self, fields: Fields) -> float:
         control = fields["control"]
         misfit = self._whole_norm(fields["state"] - self.target, control - self.boundary_target)
         return (misfit**2 + self.alpha * self.evolution.control_norm(control) ** 2) / 2
 
-    def objective_size(self) -> float:
-        return self.state_size**2 / 2
+    def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
+        """The control u + r that the adjoint of u asks for is optimal for the target z + S r."""
+        shape, control = self.lower.shape, self.cost.admissible(fields["control"].ravel())
+        inflow = self.inflow_for(self.target - self.state_for(control.reshape(shape)))
+        wanted = self.cost.prox(inflow, np.inf)
+        effect = self.evolution.state_norm(self.evolution.state((wanted - control).reshape(shape)))
+        for centre, defect in ((wanted, effect), (control, 0.0)):
+            gap = self.cost.gap(inflow, centre, ROUNDING * np.abs(inflow).max())
+            yield Enclosure(centre, control_radius(defect, gap, self.modulus))
 
-    def residual(self, fields: Fields) -> dict[str, float]:
-        """Parts that bound the control's error, whatever α is.
+    def at_rest(self, fields: Fields) -> Iterator[Fields]:
+        yield {"control": self.least_control}
 
-        Let u + r be the control that the adjoint of u asks for. It is optimal for the target
-        z + S r, where S r is r's effect on the state, and so within ‖S r‖ / (2 √cost) of the
-        solution.
-        """
-        evolution, control = self.evolution, fields["control"]
-        state = self.state_for(control)
-        state_defect = evolution.state_norm(fields["state"] - state)
-        correction = self.control_for(self.demand_for(state)) - control
-        effect = evolution.state(correction)
-        remaining = evolution.state_norm(effect) / (2 * math.sqrt(self.cost.min()))
-        sizes = evolution.control_norm(control), self.control_size
-        # At a bound the objective has a slope, which magnifies a small distance from it.
-        objective = self.objective({"state": state + effect, "control": control + correction})
-        change = abs(self.objective(fields) - objective)
+    def equations(self, fields: Fields) -> dict[str, float]:
+        norm, state = self.evolution.state_norm, self.state_for(fields["control"])
+        defect = norm(fields["state"] - state)
+        control, size = fields["control"], self.evolution.control_norm
+        beyond = size(control - np.clip(control, self.lower, self.upper))
         return {
-            "state equation": relative(state_defect, evolution.state_norm(state), self.state_size),
-            "control condition": relative(evolution.control_norm(correction), *sizes),
-            "control's effect": relative(remaining, *sizes) / _ERROR_PER_RESIDUAL,
-            "objective": 2 * relative(change, objective, self.objective_size()),
+            "state equation": floored_ratio(defect, norm(state), self.state_size),
+            "control bounds": floored_ratio(beyond, size(control), self.data_size),
         }
 
     def compared(self, fields: Fields) -> Sample:
@@ -182,8 +190,7 @@ class DirichletControl(PdeProblem[DirichletData]):
         if self.space.dimension < 3 or (self.n.bit_count() == 1 and self.data.steps is None):
             places = np.tile(self.space.points[self.space.boundary], (steps, 1))
             points = np.column_stack([np.repeat(self.times, nodes), places])
-        weights = np.tile(self.evolution.control_weights, steps)
-        return Sample(fields["control"].ravel(), weights, points, self.control_size)
+        return Sample(fields["control"].ravel(), self.cost.weights, points)
 
     def field_error(self, name: str, exact: Field, fields: Fields) -> float:
         on_boundary = fields["control"] - self._sample(exact, self.space.boundary)
@@ -203,12 +210,10 @@ class DirichletControl(PdeProblem[DirichletData]):
 
     def pictures(self, result: Result) -> list[Panel]:
         space, control = self.space, result.fields["control"]
-        measure = len(self.times) * self.evolution.control_weights.sum()
-        # As near to a bound as an interior-point method gets.
-        near = 1e-6 * max(np.abs(control).max(), NEGLIGIBLE * self.control_size / np.sqrt(measure))
+        scale = 1e-3 * self.data_size / np.sqrt(self.cost.weights.sum())
         sets = {
-            "at the lower bound": control <= self.lower + near,
-            "at the upper bound": control >= self.upper - near,
+            "at the lower bound": touches(control, self.lower, scale),
+            "at the upper bound": touches(control, self.upper, scale),
         }
         state = space.extend(result.fields["state"][-1], control[-1])
         target = space.extend(self.target[-1], self.boundary_target[-1])

@@ -1,19 +1,12 @@
-"""Elliptic control as a sparse NLP in the state and the control together.
+"""Elliptic control as a sparse program in the state and the control together.
 
 With an L¹ term the control is split into its positive and negative parts.
 """
 
-from typing import Any
-
-import casadi
 import numpy as np
-import pyomo.environ as pyo
 from scipy import sparse
 
-from ssncompare.arrays import Array, Fields
-from ssncompare.nlp.casadi_nlp import CasadiNlp, casadi_matrix
-from ssncompare.nlp.ipopt import QUADRATIC_PROGRAM
-from ssncompare.nlp.pyomo_nlp import PyomoNlp, pyomo_product, pyomo_variable
+from ssncompare.nlp.program import Program, in_both_languages
 from ssncompare.problems.elliptic_control.problem import EllipticControl
 
 # Predictor-corrector steps save a third of the iterations. The rows are scaled already.
@@ -32,117 +25,53 @@ _GRADIENT = 100
 _REGULAR_GAP, _GAP = 1e-10, 1e-12
 
 
-class Scaled:
-    """The NLP's numbers, in variables of order one.
+def program(problem: EllipticControl) -> Program:
+    operator, weights, alpha = problem.operator, problem.operator.weights, problem.alpha
+    root_volume = np.sqrt(weights.sum())
+    control_unit = problem.control_size / root_volume or 1e-6
+    state_unit = operator.inverse_norm * control_unit
+    misfit = problem.state_size / root_volume or state_unit
+    # Left with the weight h², the gradient would sink below IPOPT's absolute tolerance long before
+    # the control is right.
+    share = weights.mean() * max(alpha * control_unit**2, state_unit * misfit / _GRADIENT)
+    nlp, regular = Program(share, dict(_OPTIONS)), alpha > 0 and not problem.bounds_state
+    y = nlp.variable(len(weights), state_unit, lower=problem.state_lower, upper=problem.state_upper)
+    nlp.add_cost(y, weights, centre=problem.target)
 
-    The objective is divided by the mean weight, and IPOPT's complementarity tolerance follows α.
-    Left with the weight h², the gradient would sink below IPOPT's absolute tolerance long before
-    the control is right.
-    """
-
-    def __init__(self, problem: EllipticControl) -> None:
-        self.problem, operator = problem, problem.operator
-        weights = operator.weights
-        self.control_unit = problem.control_size / np.sqrt(weights.sum())
-        self.state_unit = operator.inverse_norm * self.control_unit
-        misfit = problem.state_size / np.sqrt(weights.sum())
-        unit = max(problem.alpha * self.control_unit**2, self.state_unit * misfit / _GRADIENT)
-        self.objective_unit = unit * weights.mean()
-        self.tracking = weights * self.state_unit**2 / self.objective_unit
-        self.target = problem.target / self.state_unit
-        self.state_bounds = {
-            "lower": problem.state_lower / self.state_unit,
-            "upper": problem.state_upper / self.state_unit,
-        }
-
-        nodes = np.flatnonzero(problem.region)
-        lower, upper = (
-            bound[nodes] / self.control_unit for bound in (problem.lower, problem.upper)
-        )
-        self.spread = sparse.eye_array(problem.unknowns, format="csc")[:, nodes]
-        """Takes the control variables to the control on all interior nodes."""
-        if problem.beta:
-            self.spread = sparse.hstack([self.spread, -self.spread])
-            lower, upper = np.maximum(np.r_[lower, -upper], 0), np.maximum(np.r_[upper, -lower], 0)
-        self.bounds = {"lower": lower, "upper": upper}
-        shares = abs(self.spread).T @ weights / self.objective_unit
-        self.quadratic_cost = problem.alpha * self.control_unit**2 * shares
-        self.linear_cost = problem.beta * self.control_unit * shares
-
-        # Rows with a unit diagonal keep the equation's rounding error below the tolerance.
-        self.row_scale = weights / (operator.row_sizes * self.state_unit)
-        rows = sparse.diags_array(self.row_scale)
-        self.state_matrix = (
-            rows @ sparse.diags_array(self.state_unit / weights) @ operator.stiffness
-        )
-        self.control_matrix = self.control_unit * rows @ self.spread
-        self.source = self.row_scale * problem.source
-        self.options = _OPTIONS | (QUADRATIC_PROGRAM if problem.convex else {})
-        # For α = 0 the error is relative to the state, which may be well below its unit.
-        allowed = np.abs(np.clip(problem.target, problem.state_lower, problem.state_upper)).max()
-        height = min(self.state_unit, max(allowed, self.state_unit / 100)) / 10
-        convexity = problem.alpha * self.control_unit**2 or height**2
-        regular = problem.alpha > 0 and not problem.bounds_state
-        gap = (_REGULAR_GAP if regular else _GAP) * convexity / unit
-        self.options |= {"compl_inf_tol": gap, "mu_min": min(gap / 100, 1e-14)}
-        if regular and problem.convex:
-            self.options |= _UNGUARDED
-        if problem.bounds_state:
-            self.options["expect_infeasible_problem"] = "yes"
-
-    def nonlinearity(self, library: Any, state: Any) -> Any:
-        formula = self.problem.data.nonlinearity
-        return formula.symbolic(library, s=self.state_unit * state) if formula else 0
-
-    def fields(self, state: Array, control: Array, multipliers: Array) -> Fields:
-        weights = self.problem.operator.weights
-        return {
-            "state": self.state_unit * state,
-            "control": self.control_unit * (self.spread @ control),
-            "adjoint": self.objective_unit * self.row_scale * multipliers / weights,
-        }
-
-
-def casadi_nlp(problem: EllipticControl) -> CasadiNlp:
-    scaled = Scaled(problem)
-    nlp = CasadiNlp(options=scaled.options)
-    y = nlp.variable(problem.unknowns, **scaled.state_bounds)
-    u = nlp.variable(scaled.spread.shape[1], **scaled.bounds)
-    nlp.objective = (
-        casadi.dot(scaled.tracking / 2, (y - scaled.target) ** 2)
-        + casadi.dot(scaled.quadratic_cost / 2, u**2)
-        + casadi.dot(scaled.linear_cost, u)
+    spread = sparse.eye_array(len(weights), format="csc")[:, np.flatnonzero(problem.region)]
+    lower, upper = problem.lower[problem.region], problem.upper[problem.region]
+    if problem.beta:
+        spread = sparse.hstack([spread, -spread])
+        lower, upper = np.maximum(np.r_[lower, -upper], 0), np.maximum(np.r_[upper, -lower], 0)
+    u, masses = (
+        nlp.variable(len(lower), control_unit, lower=lower, upper=upper),
+        abs(spread).T @ weights,
     )
-    equation = nlp.constrain(
-        casadi_matrix(scaled.state_matrix) @ y
-        + casadi.DM(scaled.row_scale) * scaled.nonlinearity(casadi, y)
-        - casadi_matrix(scaled.control_matrix) @ u
-        - scaled.source
+    nlp.add_cost(u, alpha * masses, problem.beta * masses)
+
+    blocks, load = (
+        {y: operator.stiffness, u: -sparse.diags_array(weights) @ spread},
+        weights * problem.source,
     )
-    nlp.fields = lambda s: scaled.fields(s.value(y), s.value(u), s.multipliers(equation))
+    equation = nlp.constrain(blocks, lower=load, upper=load, unit=state_unit * operator.row_sizes)
+    if formula := problem.data.nonlinearity:
+        nlp.add_function(equation, weights, y, lambda library, s: formula.symbolic(library, s=s))
+    elif regular:
+        nlp.options |= _UNGUARDED
+    if problem.bounds_state:
+        nlp.options["expect_infeasible_problem"] = "yes"
+
+    # For α = 0 the error is relative to the state, which may be well below its unit.
+    allowed = np.abs(np.clip(problem.target, problem.state_lower, problem.state_upper)).max()
+    height = min(state_unit, max(allowed, state_unit / 100)) / 10
+    energy = weights.sum() * (alpha * control_unit**2 or height**2)
+    nlp.close_gap_to((_REGULAR_GAP if regular else _GAP) * energy)
+    nlp.fields = lambda optimum: {
+        "state": optimum.value(y),
+        "control": spread @ optimum.value(u),
+        "adjoint": optimum.multipliers(equation),
+    }
     return nlp
 
 
-def pyomo_nlp(problem: EllipticControl) -> PyomoNlp:
-    scaled, model = Scaled(problem), pyo.ConcreteModel()
-    model.y = y = pyomo_variable(problem.unknowns, **scaled.state_bounds)
-    model.u = u = pyomo_variable(scaled.spread.shape[1], **scaled.bounds)
-    model.cost = pyo.Objective(
-        expr=sum(scaled.tracking[i] / 2 * (y[i] - scaled.target[i]) ** 2 for i in y)
-        + sum(scaled.quadratic_cost[j] / 2 * u[j] ** 2 + scaled.linear_cost[j] * u[j] for j in u)
-    )
-    diffusion, forcing = (
-        pyomo_product(scaled.state_matrix, y),
-        pyomo_product(scaled.control_matrix, u),
-    )
-
-    def state_equation(_: Any, i: int) -> Any:
-        reaction = scaled.row_scale[i] * scaled.nonlinearity(pyo, y[i])
-        return diffusion[i] + reaction - forcing[i] == scaled.source[i]
-
-    model.equation = pyo.Constraint(range(problem.unknowns), rule=state_equation)
-    return PyomoNlp(
-        model,
-        lambda s: scaled.fields(s.value(y), s.value(u), s.multipliers(model.equation)),
-        scaled.options,
-    )
+casadi_nlp, pyomo_nlp = in_both_languages(program)

@@ -5,6 +5,7 @@ interior nodes, with the control 0 outside its region and A*p + N'(y)p + μ = z 
 μ from that equation, or solves it for p if a solver returns no adjoint.
 """
 
+from collections.abc import Iterator
 from functools import cache, cached_property
 from typing import Any
 
@@ -13,6 +14,9 @@ import sympy
 from scipy import sparse
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.convex.bounds import control_radius, error_radius
+from ssncompare.convex.composite import Part
+from ssncompare.convex.terms import box, control_cost, touches
 from ssncompare.errors import InputError, located
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
 from ssncompare.linalg.direct import Cholesky
@@ -28,12 +32,18 @@ from ssncompare.model.fields import (
 )
 from ssncompare.model.formula import Formula
 from ssncompare.model.schema import ModelTables, NewtonOptions, Table, default
-from ssncompare.problems.builtin import PdeProblem
-from ssncompare.problems.elliptic_control import optimality
+from ssncompare.problems.builtin import Feasibility
+from ssncompare.problems.convex import Enclosure
+from ssncompare.problems.elliptic_control.feasibility import Reachable
+from ssncompare.problems.tracking import TrackingProblem
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
 from ssncompare.space.pointwise import excess, shrink
-from ssncompare.space.sample import NEGLIGIBLE, Sample
+from ssncompare.space.sample import Sample
+from ssncompare.space.scale import ROUNDING, floored_ratio
+
+_CONTACT = 16 * ROUNDING
+"""A state that is this near to its bound, relative to its largest value, is on it."""
 
 
 class ControlData(Table):
@@ -56,8 +66,13 @@ class ControlOptions(NewtonOptions):
     first_penalty: Positive = 100.0
     """The penalty ρ with which `al` starts."""
 
+    @property
+    def goal(self) -> float:
+        """Where a multiplier method stops: the root of a gap cannot get as small as a defect."""
+        return 500 * self.tolerance
 
-class EllipticControl(PdeProblem[ControlData]):
+
+class EllipticControl(TrackingProblem[ControlData]):
     Data = ControlData
     Options = ControlOptions
     solvers = ("ssn", "ssn-nested", "al", "casadi", "pyomo")
@@ -69,11 +84,9 @@ class EllipticControl(PdeProblem[ControlData]):
     )
 
     def __init__(self, model: ModelTables[ControlData], n: int) -> None:
-        super().__init__(model, n)
+        super().__init__(model, n, model.data.target)
         space, data = self.space, self.data
         self.alpha, self.beta = data.alpha, data.beta
-        self.full_target = data.target.on(space)
-        self.target = self.full_target[space.interior]
         self.source = self.interior_values(data.source)
         self.region = sample_set(data.region, space, space.interior)
         self.lower, self.upper = np.zeros((2, self.unknowns))
@@ -92,6 +105,9 @@ class EllipticControl(PdeProblem[ControlData]):
             else (np.broadcast_to(absent, self.unknowns) for absent in (-np.inf, np.inf))
         )
         self.bounds_state = bool(np.isfinite([self.state_lower[0], self.state_upper[0]]).any())
+        self.cost = Part(
+            control_cost(self.operator.weights, self.alpha, self.beta, self.lower, self.upper)
+        )
         self.convex = data.nonlinearity is None
         if data.nonlinearity:
             with located("data.nonlinearity"):
@@ -103,6 +119,10 @@ class EllipticControl(PdeProblem[ControlData]):
         if solver == "al" and self.alpha and not self.bounds_state:
             return "al needs a state bound or alpha = 0; use ssn"
         return None
+
+    def zero_fields(self) -> Fields:
+        names = "state", "control", "adjoint", "multiplier"
+        return {name: np.zeros(self.unknowns) for name in names}
 
     def nonlinear_terms(self, state: Array) -> Array:
         """N(y), N'(y) and N''(y), as three rows."""
@@ -120,19 +140,15 @@ class EllipticControl(PdeProblem[ControlData]):
             matrix, self.space.dimension, symmetric=operator.symmetric, cholesky=cholesky
         )
 
-    def control_for(self, adjoint: Array, alpha: float) -> Array:
-        """The control that is optimal for an adjoint state."""
-        return np.clip(shrink(adjoint, self.beta) / alpha, self.lower, self.upper)
-
     def violation(self, state: Array) -> Array:
         """By how much a state leaves its bounds: positive above them, negative below."""
         return excess(state, self.state_lower, self.state_upper)
 
     @cached_property
     def state_size(self) -> float:
-        """The size of what the data ask of the state, or force on it; 1 if they are all zero."""
+        """The size of what the data ask of the state, or force on it."""
         norm = self.space.norm
-        return max(norm(self.target), norm(self._uncontrolled), self._needed_correction) or 1.0
+        return max(norm(self.target), norm(self._uncontrolled), self._needed_correction)
 
     @cached_property
     def control_size(self) -> float:
@@ -152,22 +168,116 @@ class EllipticControl(PdeProblem[ControlData]):
     def _needed_correction(self) -> float:
         return self.space.norm(self.violation(self._uncontrolled)) if self.bounds_state else 0.0
 
+    @property
+    def data_size(self) -> float:
+        if self.alpha:
+            return self.control_size
+        reach = self.operator.inverse_norm * self.space.norm(self.upper - self.lower)
+        return min(self.state_size, self.space.norm(self._uncontrolled) + reach)
+
+    @property
+    def modulus(self) -> float:  # type: ignore[override]
+        return self.alpha or 1.0
+
     def objective(self, fields: Fields) -> float:
         control = fields["control"]
-        misfit = self.space.norm(self.space.extend(fields["state"]) - self.full_target)
         cost = self.operator.weights @ (self.alpha / 2 * control**2 + self.beta * np.abs(control))
-        return float(misfit**2 / 2 + cost)
-
-    def objective_size(self) -> float:
-        return self.state_size**2 / 2
-
-    def residual(self, fields: Fields) -> dict[str, float]:
-        return optimality.residual(self, fields)
+        return self.misfit(fields["state"]) + float(cost)
 
     def compared(self, fields: Fields) -> Sample:
         """The control, unless α = 0: then only the state depends stably on the data."""
-        name, size = ("control", self.control_size) if self.alpha else ("state", self.state_size)
-        return Sample(self.space.extend(fields[name]), self.space.weights, self.space.points, size)
+        field = fields["control" if self.alpha else "state"]
+        return Sample(self.space.extend(field), self.space.weights, self.space.points)
+
+    def measured(self, fields: Fields) -> tuple[Array, Array]:
+        """The zeros around the control's region are no part of its variation."""
+        if not self.alpha:
+            return super().measured(fields)
+        return fields["control"][self.region], self.operator.weights[self.region]
+
+    def wanted_control(self, adjoint: Array) -> Array | None:
+        return self.cost.term.prox(adjoint, np.inf) if self.alpha else None
+
+    def linearised(self, control: Array, fields: Fields) -> tuple[Array, Array, LinearSolver]:
+        """As a correction of the answer's state, which so stays on its bounds."""
+        value, slope, _ = self.nonlinear_terms(state := fields["state"])
+        defect = self.operator.defect(state, self.source + control - value)
+        defect, solver = shrink(defect, ROUNDING * np.abs(control)), self.linearised_solver(slope)
+        return state + solver.solve(self.operator.weights * defect), slope, solver
+
+    def enclosure(self, control: Array, state: Array, adjoint: Array, pull: Array) -> Enclosure:
+        """For a semilinear equation, or a state beyond its bounds, this is an estimate."""
+        defect, gap, feasible = self._state_bounds_gap(state, pull)
+        gap, proved = gap + self.gap(control, adjoint), self.convex and feasible
+        if self.alpha:
+            return Enclosure(control[self.region], control_radius(defect, gap, self.alpha), proved)
+        return Enclosure(self.space.extend(state), error_radius(defect, gap), proved)
+
+    def at_rest(self, fields: Fields) -> Iterator[Fields]:
+        zero = np.zeros(self.unknowns)
+        if self.alpha:
+            for state in (zero, fields["state"]):
+                yield {"state": state, "control": zero}
+            return
+        resting = {"state": zero, "control": self.nonlinear_terms(zero)[0] - self.source}
+        yield resting | {"adjoint": zero}
+        yield fields | resting
+
+    def equations(self, fields: Fields) -> dict[str, float]:
+        state, control, size = fields["state"], fields["control"], self.space.norm
+        value, slope, _ = self.nonlinear_terms(state)
+        # With state bounds, any defect of the adjoint equation is a multiplier, and is judged so.
+        checked = "adjoint" in fields and not self.bounds_state
+        misfit = self.target - state - slope * fields["adjoint"] if checked else None
+        beyond = size(control - self.admissible_control(control))
+        return self.defects(fields, self.source + control - value, misfit) | {
+            "control bounds": floored_ratio(beyond, size(control), self.control_size)
+        }
+
+    def infeasibility(self, fields: Fields) -> str | None:
+        if not self.bounds_state:
+            return None
+        multiplier, state = fields["multiplier"], fields["state"]
+        # Of a semilinear equation it speaks only once the violation outweighs the objective.
+        pressure = self.operator.weights @ (multiplier * self.violation(state))
+        if pressure <= (0 if self.convex else 1e4 * self.objective(fields)):
+            return None
+        return self._reachable(state).excluded_by(multiplier)
+
+    def feasibility(self, fields: Fields) -> Feasibility | None:
+        if not self.bounds_state:
+            return super().feasibility(fields) if self.convex else None
+        return (
+            self._reachable(np.zeros(self.unknowns)).decide(fields.get("multiplier"))
+            if self.convex
+            else None
+        )
+
+    def _reachable(self, state: Array) -> Reachable:
+        value, slope, _ = self.nonlinear_terms(state)
+        operator, source = self.operator, self.source - value + slope * state
+        matrix = operator.stiffness + sparse.diags_array(operator.weights * slope)
+        bounds = (self.lower, self.upper), (self.state_lower, self.state_upper)
+        return Reachable(matrix, self.linearised_solver(slope), operator.weights, source, *bounds)
+
+    def _state_bounds_gap(self, state: Array, pull: Array) -> tuple[float, float, bool]:
+        """What would push the state over a bound is the multiplier, and the rest a defect.
+
+        Returns the defect's norm, the multiplier's Fenchel gap, and whether the bounds are met.
+        """
+        if not self.bounds_state:
+            return self.space.norm(pull), 0.0, True
+        weights, rounding = self.operator.weights, _CONTACT * np.abs(state).max()
+        defect = np.clip(pull, self.state_lower - state, self.state_upper - state)
+        multiplier = pull - defect
+        violation = self.violation(state)
+        gap = box(weights, self.state_lower, self.state_upper).gap(
+            state - violation, multiplier, rounding
+        )
+        # A violation costs the exact multiplier, for which this one and the misfit stand in.
+        beyond = np.abs(shrink(violation, rounding)).max()
+        mass = weights @ (2 * np.abs(multiplier) + np.abs(self.target - state))
+        return self.space.norm(defect), gap + float(mass * beyond), not beyond
 
     def scalars(self, fields: Fields) -> dict[str, float]:
         weights = self.operator.weights
@@ -181,7 +291,9 @@ class EllipticControl(PdeProblem[ControlData]):
             del sets["zero"]
         state, contact = fields["state"], {}
         if self.bounds_state:
-            contact["at a bound"] = _touches(state, self.state_lower, self.state_upper, 0.0)
+            contact["at a bound"] = touches(state, self.state_lower) | touches(
+                state, self.state_upper
+            )
         panels = [
             picture("control u", fields["control"], sets),
             picture("state y", state, contact),
@@ -194,11 +306,9 @@ class EllipticControl(PdeProblem[ControlData]):
         return panels
 
     def _control_sets(self, control: Array) -> dict[str, Array]:
-        natural = NEGLIGIBLE * self.control_size / np.sqrt(self.operator.weights.sum())
-        return {
-            "at a bound": _touches(control, self.lower, self.upper, natural) & self.region,
-            "zero": _touches(control, 0.0, 0.0, natural) & self.region,
-        }
+        scale = 1e-3 * self.control_size / np.sqrt(self.operator.weights.sum()) or 1.0
+        lower, upper, zero = (touches(control, at, scale) for at in (self.lower, self.upper, 0.0))
+        return {"at a bound": (lower | upper) & self.region, "zero": zero & self.region}
 
     def _error_against_alpha(self, alphas: Array, errors: Array) -> list[Panel]:
         shown = errors > 0
@@ -207,12 +317,6 @@ class EllipticControl(PdeProblem[ControlData]):
         label = f"distance to the {'exact' if self.model.exact.control else 'final'} control"
         lines = {label: (alphas[shown], errors[shown])}
         return [Curves("the control's error", "α", lines, "L² norm", log_x=True, log_y=True)]
-
-
-def _touches(values: Array, lower: Array | float, upper: Array | float, natural: float) -> Array:
-    """Where values are at a bound, as nearly as an interior-point method gets."""
-    distance = np.minimum(np.abs(values - lower), np.abs(values - upper))
-    return distance <= 1e-6 * max(np.abs(values).max(), natural)
 
 
 @cache

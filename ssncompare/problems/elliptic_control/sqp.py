@@ -1,6 +1,7 @@
 """Inexact SQP, which reduces a semilinear problem to a sequence of linear-quadratic ones."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ssncompare.arrays import Array, Fields
 from ssncompare.newton.line_search import backtrack
 from ssncompare.problems.elliptic_control.problem import EllipticControl
 from ssncompare.result import Status
+from ssncompare.space.scale import floored_ratio
 
 _LEAST_CURVATURE = 0.1
 _MAX_SUBPROBLEMS = 200
@@ -33,56 +35,60 @@ class Quadratic(NamedTuple):
         return cls(slope, curvature, target, problem.source - value + slope * state)
 
 
-class Semilinear(Protocol):
-    """A problem whose only smooth nonlinearity is that of the state equation."""
+def sqp(
+    problem: EllipticControl,
+    solve: Callable[[Quadratic, Fields, float], tuple[Fields, Status]],
+    fields: Fields,
+    tolerance: float,
+) -> tuple[Fields, Status]:
+    """`solve` takes a quadratic model, a start and a tolerance.
 
-    problem: EllipticControl
-    weight: float
-    """Its modulus of convexity in the control."""
-
-    def solve_quadratic(self, fields: Fields, tolerance: float) -> tuple[Fields, Status]:
-        """Solve the quadratic model at `fields`, starting from them."""
-
-    def objective(self, fields: Fields) -> float: ...
-
-    def residual(self, fields: Fields) -> float:
-        """The residual at a solution of a quadratic model."""
-
-
-def sqp(task: Semilinear, fields: Fields, tolerance: float) -> tuple[Fields, Status]:
-    """Near the solution a subproblem takes one step, which is Newton's on the whole system."""
-    residual, best, forcing = task.residual(fields), 1.0, 0.1
+    Near the solution a subproblem takes one step, which is Newton's on the whole system.
+    """
+    residual, best, forcing = _residual(problem, fields), 1.0, 0.1
     for _ in range(_MAX_SUBPROBLEMS):
         accuracy = max(0.1 * tolerance, min(forcing, residual) * min(residual, 0.1))
         try:
-            proposal, status = task.solve_quadratic(fields, accuracy)
+            proposal, status = solve(Quadratic.at(problem, fields), fields, accuracy)
         except np.linalg.LinAlgError:
             return fields, Status.DIVERGED
         if status != Status.CONVERGED:
             return fields, status
         with np.errstate(all="ignore"):  # A long step may leave the range in which N is finite.
-            residual = task.residual(proposal)
+            residual = _residual(problem, proposal)
             if residual <= tolerance:
                 return proposal, Status.CONVERGED
             if residual <= best / 2:
                 fields, best = proposal, residual
             else:
-                fields, forcing = _damped(task, fields, proposal), forcing / 10
+                fields, forcing = _damped(problem, fields, proposal), forcing / 10
     return fields, Status.MAX_ITERATIONS
 
 
-def _damped(task: Semilinear, fields: Fields, proposal: Fields) -> Fields:
+def _residual(problem: EllipticControl, fields: Fields) -> float:
+    """The defects that a linearisation leaves in the state and adjoint equations."""
+    operator, norm, state = problem.operator, problem.space.norm, fields["state"]
+    value, slope, _ = problem.nonlinear_terms(state)
+    forcing, misfit = problem.source + fields["control"] - value, problem.target - state
+    pull = operator.defect(fields["adjoint"], misfit - slope * fields["adjoint"], adjoint=True)
+    size = norm(problem.source - value) + norm(fields["control"])
+    return max(
+        floored_ratio(norm(operator.defect(state, forcing)), size, problem.control_size),
+        floored_ratio(norm(pull), norm(misfit), problem.state_size),
+    )
+
+
+def _damped(problem: EllipticControl, fields: Fields, proposal: Fields) -> Fields:
     """A step towards `proposal` that lowers the exact penalty function J + ρ‖state defect‖."""
-    problem = task.problem
     penalty = 2 * problem.space.norm(proposal["adjoint"])
 
     def merit(trial: Fields) -> float:
         forcing = problem.source + trial["control"] - problem.nonlinear_terms(trial["state"])[0]
         defect = problem.operator.defect(trial["state"], forcing)
-        return task.objective(trial) + penalty * problem.space.norm(defect)
+        return problem.objective(trial) + penalty * problem.space.norm(defect)
 
     def between(length: float) -> Fields:
         return {name: (1 - length) * fields[name] + length * proposal[name] for name in fields}
 
-    descent = -task.weight * problem.space.norm(proposal["control"] - fields["control"]) ** 2
+    descent = -problem.alpha * problem.space.norm(proposal["control"] - fields["control"]) ** 2
     return backtrack(between, merit, fields, descent)[1]

@@ -19,7 +19,8 @@ from ssncompare.problems.exit_time.units import Units, estimate_units
 from ssncompare.problems.ode import OdeProblem
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
-from ssncompare.space.sample import NEGLIGIBLE, Sample
+from ssncompare.space.sample import Sample
+from ssncompare.space.scale import FLOOR
 
 LONGEST_STEP = 2.0
 """The limit on step × fastest rate. Beyond it the midpoint rule turns decay into oscillation, by
@@ -159,7 +160,7 @@ class ExitTime(OdeProblem[ExitTimeData]):
         tau, state, control = fields["tau"], fields["state"], fields["control"]
         adjoint, middle, step = fields["adjoint"], midway(state), self.h * tau
         travel = np.abs(state - self.start).max(axis=0)
-        travel = np.where(travel < NEGLIGIBLE * self.units.state, self.units.state, travel)
+        travel = np.maximum(travel, FLOOR * self.units.state)
         moved = np.cumsum(step * self.formulas.velocity(middle, control), axis=0)
         drifted = state - self.start - np.vstack([np.zeros(self.states), moved])
         miss, normals = self.formulas.terminal(state[-1])
@@ -171,9 +172,10 @@ class ExitTime(OdeProblem[ExitTimeData]):
             ),
         }
         if tau <= 0:
+            del parts["terminal condition"]
             return parts | {"final time": 0.0 if self.arrived and tau == 0 else np.inf}
         rate = np.abs(self._cost_rates(fields)).mean()
-        rate = max(rate, NEGLIGIBLE * self.objective_size() / max(tau, self.units.time))
+        rate = max(rate, FLOOR * self.objective_size() / max(tau, self.units.time))
         jacobian, gradient = self.formulas.slopes(middle, control)
         force = step * (gradient + np.einsum("kij,ki->kj", jacobian, adjoint))
         pulled = fields["multiplier"] @ normals + np.cumsum(force[::-1], axis=0)[::-1] - force / 2

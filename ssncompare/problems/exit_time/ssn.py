@@ -52,8 +52,7 @@ def ssn(
         return log.result(fields, *_verdict(problem, fields, outcome.status))
 
 
-def ssn_nested(problem: ExitTime, options: NewtonOptions) -> Result:
-    return nested(ssn, problem, options, coarse_tolerance=1e-3)
+ssn_nested = nested(ssn, coarse_tolerance=1e-3)
 
 
 def _verdict(problem: ExitTime, fields: Fields, status: Status) -> tuple[Status, str]:

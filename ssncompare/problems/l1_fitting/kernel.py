@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 
 from ssncompare.arrays import Array, Sparse
 from ssncompare.linalg.tensor import kronecker_apply, outer_product
+from ssncompare.space.scale import ROUNDING
 
 _NEGLIGIBLE_MODE = 1e-14
 _FULL_SVD_SIZE = 160
@@ -88,6 +89,12 @@ class Kernel:
     @property
     def separable(self) -> bool:
         return len(self.factors) > 1
+
+    @cached_property
+    def averages(self) -> bool:
+        """Whether Kx depends on the mean of x alone, so that every solution K*p/α is constant."""
+        tables = (factor.matrix / factor.column_weights for factor in self.factors)
+        return all((np.ptp(k, axis=1) <= ROUNDING * np.abs(k).max(axis=1)).all() for k in tables)
 
     @cached_property
     def modes(self) -> list[Modes]:

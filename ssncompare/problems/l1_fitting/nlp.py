@@ -2,19 +2,15 @@
 
 import math
 
-import casadi
 import numpy as np
-import pyomo.environ as pyo
 from scipy import sparse
 
 from ssncompare.arrays import Array, Fields, Mask, Sparse
 from ssncompare.linalg.tensor import outer_product
-from ssncompare.nlp.casadi_nlp import CasadiNlp, casadi_matrix
-from ssncompare.nlp.ipopt import QUADRATIC_PROGRAM
-from ssncompare.nlp.pyomo_nlp import PyomoNlp, pyomo_product, pyomo_variable
+from ssncompare.nlp.program import Optimum, Program, in_both_languages
 from ssncompare.problems.l1_fitting.problem import L1Fitting
 
-_OPTIONS = QUADRATIC_PROGRAM | {
+_OPTIONS = {
     "mehrotra_algorithm": "yes",
     "mumps_scaling": 0,
     "mumps_permuting_scaling": 0,
@@ -27,57 +23,48 @@ _NEGLIGIBLE_SHARE = 1e-8
 _HARMLESS_CANCELLATION = 1e3
 
 
-class Scaled:
-    """K*p as a chain z₀ = p, zₖ₊₁ = linkₖ zₖ, with the objective ½ |last · z|² − load · p.
+def program(problem: L1Fitting) -> Program:
+    """K*p is a chain z₀ = p, zₖ₊₁ = linkₖ zₖ, with a link for each factor of K.
 
-    There is a link for each factor of K. It leads to the kernel's modes, or to the nodes if the
-    kernel is so narrow that this is sparser.
+    It leads to the kernel's modes, or to the nodes if the kernel is so narrow that this is sparser.
     """
+    assert problem.alpha is not None
+    kernel, alpha = problem.kernel, problem.alpha
+    qp = Program(problem.weights.mean() * (problem.typical_observation or 1.0), dict(_OPTIONS))
+    # As |p| ≤ 1, a mode's share of x is at most its gain times this.
+    amplification = math.sqrt(problem.weights.sum()) / alpha / (problem.data_size or 1.0)
+    nonzeros = sum(np.count_nonzero(factor.matrix) for factor in kernel.factors)
+    if modal := 2 * nonzeros > sum(modes.images.size for modes in kernel.modes):
+        gains = outer_product([modes.gains for modes in kernel.modes])
+        kept = gains >= min(_NEGLIGIBLE_SHARE / amplification, gains[0])
+        adjoints = [modes.images.T for modes in kernel.modes]
+    else:
+        kept = np.ones(problem.space.size, dtype=bool)
+        adjoints = [(factor.matrix / np.sqrt(factor.column_weights)).T for factor in kernel.factors]
+    weighted = [a * factor.row_weights for a, factor in zip(adjoints, kernel.factors, strict=True)]
+    links = _chain(weighted, kept)
+    # Moving the last link into the Hessian saves time, but x is then a sum that cancels.
+    if kernel.separable and modal and amplification * kernel.bound <= _HARMLESS_CANCELLATION:
+        last = links.pop()
+    else:
+        last = sparse.eye_array(links[-1].shape[0], format="csr")
 
-    def __init__(self, problem: L1Fitting) -> None:
-        assert problem.alpha is not None
-        self.kernel, self.alpha = kernel, alpha = problem.kernel, problem.alpha
-        self._share = problem.weights.mean() * (problem.typical_observation or 1.0)
-        self.load = problem.weights * problem.observations / self._share
-        # As |p| ≤ 1, a mode's share of x is at most its gain times this.
-        amplification = (
-            math.sqrt(problem.weights.sum()) / alpha / (problem.natural_size(alpha) or 1.0)
-        )
-        nonzeros = sum(np.count_nonzero(factor.matrix) for factor in kernel.factors)
-        self._modal = 2 * nonzeros > sum(modes.images.size for modes in kernel.modes)
-        if self._modal:
-            gains = outer_product([modes.gains for modes in kernel.modes])
-            self._kept = gains >= min(_NEGLIGIBLE_SHARE / amplification, gains[0])
-            adjoints = [modes.images.T for modes in kernel.modes]
-        else:
-            self._kept = np.ones(problem.space.size, dtype=bool)
-            adjoints = [
-                (factor.matrix / np.sqrt(factor.column_weights)).T for factor in kernel.factors
-            ]
-        weighted = [
-            a * factor.row_weights for a, factor in zip(adjoints, kernel.factors, strict=True)
-        ]
-        self.links = _chain(weighted, self._kept)
-        self.links[0] /= math.sqrt(alpha * self._share)
-        # Moving the last link into the Hessian saves time, but x is then a sum that cancels.
-        if (
-            kernel.separable
-            and self._modal
-            and amplification * kernel.bound <= _HARMLESS_CANCELLATION
-        ):
-            self._last = self.links.pop()
-        else:
-            self._last = sparse.eye_array(self.links[-1].shape[0], format="csr")
-        self.hessian = self._last.T @ self._last
+    z = p = qp.variable(problem.observed.size, lower=-1, upper=1)
+    for link in links:
+        unit = math.sqrt(alpha * qp.objective_unit)
+        previous, z = z, qp.variable(link.shape[0], unit)
+        qp.constrain({previous: link, z: -sparse.eye_array(link.shape[0])}, unit=unit)
+    qp.add_cost(p, gradient=-problem.weights * problem.observations)
+    qp.add_cost(z, last.T @ last / alpha)
 
-    def fields(self, dual: Array, end_of_chain: Array) -> Fields:
-        values = np.zeros(self._kept.size)
-        values[self._kept] = math.sqrt(self._share / self.alpha) * (self._last @ end_of_chain)
-        if self._modal:
-            state = self.kernel.synthesise(values)
-        else:
-            state = values / np.sqrt(self.kernel.column_weights)
-        return {"state": state, "dual": dual, "alpha": self.alpha}
+    def fields(optimum: Optimum) -> Fields:
+        values = np.zeros(kept.size)
+        values[kept] = last @ optimum.value(z) / alpha
+        state = kernel.synthesise(values) if modal else values / np.sqrt(kernel.column_weights)
+        return {"state": state, "dual": optimum.value(p), "alpha": alpha}
+
+    qp.fields = fields
+    return qp
 
 
 def _chain(matrices: list[Array], kept: Mask) -> list[Sparse]:
@@ -96,30 +83,4 @@ def _chain(matrices: list[Array], kept: Mask) -> list[Sparse]:
     return links
 
 
-def casadi_nlp(problem: L1Fitting) -> CasadiNlp:
-    scaled, nlp = Scaled(problem), CasadiNlp(options=_OPTIONS)
-    z = p = nlp.variable(problem.observed.size, lower=-1, upper=1)
-    for link in scaled.links:
-        previous, z = z, nlp.variable(link.shape[0])
-        nlp.constrain(casadi_matrix(link) @ previous - z)
-    nlp.objective = casadi.dot(z, casadi_matrix(scaled.hessian) @ z) / 2 - casadi.dot(
-        scaled.load, p
-    )
-    nlp.fields = lambda solution: scaled.fields(solution.value(p), solution.value(z))
-    return nlp
-
-
-def pyomo_nlp(problem: L1Fitting) -> PyomoNlp:
-    scaled, model = Scaled(problem), pyo.ConcreteModel()
-    model.p = z = p = pyomo_variable(problem.observed.size, lower=-1, upper=1)
-    model.links = pyo.ConstraintList()
-    for number, link in enumerate(scaled.links, start=1):
-        previous, z = z, pyomo_variable(link.shape[0])
-        model.add_component(f"z{number}", z)
-        for i, row in enumerate(pyomo_product(link, previous)):
-            model.links.add(row - z[i] == 0)
-    energy = sum(z[i] * row for i, row in enumerate(pyomo_product(scaled.hessian / 2, z)))
-    model.dual_objective = pyo.Objective(expr=energy - pyomo_product(scaled.load[None], p)[0])
-    return PyomoNlp(
-        model, lambda solution: scaled.fields(solution.value(p), solution.value(z)), _OPTIONS
-    )
+casadi_nlp, pyomo_nlp = in_both_languages(program)

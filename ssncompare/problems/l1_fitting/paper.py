@@ -9,7 +9,7 @@ from ssncompare.arrays import Array, Fields
 from ssncompare.linalg.krylov import conjugate_gradients
 from ssncompare.linalg.tensor import outer_product
 from ssncompare.newton.log import Log
-from ssncompare.newton.loop import Point, System, newton
+from ssncompare.newton.loop import Outcome, Point, System, newton
 from ssncompare.problems.l1_fitting.balance import AlphaChoice, NoBalanceError
 from ssncompare.problems.l1_fitting.problem import L1Fitting, L1FittingOptions
 from ssncompare.result import Result, Status
@@ -18,12 +18,13 @@ from ssncompare.space.pointwise import violated
 _STEPS_PER_STAGE = 10
 _FAR_OUTSIDE = 10
 _LAST_BETA = 1e-16
-_BALANCE_TOLERANCE = 5e-4
-_MAX_ALPHA_UPDATES = 20
+_BALANCED = 5e-4
+"""Where the survey stops. From there on β stays, so that the balance equation is continuous."""
+_MAX_ALPHA_UPDATES = 40
 
 
 class SmoothedDual(System[Point]):
-    """KK*p/α − βΔp + c · excess(p) = y, with natural boundary conditions. Set α and β first."""
+    """KK*p/α − βΔp + c · excess(p) = y, with natural boundary conditions."""
 
     alpha: float
     beta: float
@@ -31,6 +32,21 @@ class SmoothedDual(System[Point]):
     def __init__(self, problem: L1Fitting, penalty: float, log: Log) -> None:
         self.problem, self.penalty, self.log = problem, penalty, log
         self.stiffness = problem.observed.stiffness()
+
+    def solve(self, alpha: float, beta: float, start: Array, tolerance: float) -> Outcome[Point]:
+        self.alpha, self.beta = alpha, beta
+        self.log.begin_stage(beta)
+        return newton(self, start, self.log, tolerance, max_steps=_STEPS_PER_STAGE)
+
+    def fields(self, dual: Array) -> Fields:
+        state = self.problem.kernel.adjoint(dual) / self.alpha
+        return {
+            "state": state,
+            "dual": dual,
+            "alpha": self.alpha,
+            "beta": self.beta,
+            "penalty": self.penalty,
+        }
 
     def evaluate(self, x: Array) -> Point:
         residual = self.problem.penalised_residual(x, self._force(x), self.penalty)
@@ -109,9 +125,17 @@ def ssn_paper(problem: L1Fitting, options: L1FittingOptions) -> Result:
     choice = AlphaChoice(problem)
     if not choice.open:
         return _result(_follow_beta(system, choice.alpha, options), log)
+    fields: Fields = {}
+    imbalance = np.inf
     for _ in range(_MAX_ALPHA_UPDATES):
-        fields = _follow_beta(system, choice.alpha, options)
-        if not fields or problem.imbalance(*problem.terms(fields)) <= _BALANCE_TOLERANCE:
+        if imbalance > _BALANCED:
+            fields = _follow_beta(system, choice.alpha, options)
+        else:
+            fields = _keep_beta(system, choice.alpha, options, fields)
+        if (
+            not fields
+            or (imbalance := problem.imbalance(*problem.terms(fields))) <= options.tolerance
+        ):
             return _result(fields, log)
         try:
             choice.update(*problem.terms(fields))
@@ -122,28 +146,30 @@ def ssn_paper(problem: L1Fitting, options: L1FittingOptions) -> Result:
 
 def _follow_beta(system: SmoothedDual, alpha: float, options: L1FittingOptions) -> Fields:
     """The fields for the least β whose system was solved, if any was."""
-    problem, log = system.problem, system.log
-    system.alpha, system.beta = alpha, options.first_beta
-    dual, fields = np.zeros(problem.observed.size), {}
-    while system.beta >= _LAST_BETA * options.first_beta:
-        log.begin_stage(system.beta)
-        outcome = newton(system, dual, log, options.tolerance, max_steps=_STEPS_PER_STAGE)
+    dual, beta, fields = np.zeros(system.problem.observed.size), options.first_beta, {}
+    while beta >= _LAST_BETA * options.first_beta:
+        outcome = system.solve(alpha, beta, dual, options.tolerance)
         dual = outcome.point.x
         if outcome.converged:
-            state = problem.kernel.adjoint(dual) / alpha
-            fields = {
-                "state": state,
-                "dual": dual,
-                "alpha": alpha,
-                "beta": system.beta,
-                "penalty": system.penalty,
-            }
-        elif log.exhausted:
+            fields = system.fields(dual)
+        elif system.log.exhausted:
             return {}
         elif outcome.status == Status.DIVERGED or np.abs(dual).max() > _FAR_OUTSIDE:
             break
-        system.beta *= options.beta_factor
+        beta *= options.beta_factor
     return fields
+
+
+def _keep_beta(
+    system: SmoothedDual, alpha: float, options: L1FittingOptions, last: Fields
+) -> Fields:
+    """The fields for the last β, or for the next larger one whose system can be solved."""
+    beta = last["beta"]
+    while beta <= options.first_beta and not system.log.exhausted:
+        if (outcome := system.solve(alpha, beta, last["dual"], options.tolerance)).converged:
+            return system.fields(outcome.point.x)
+        beta /= options.beta_factor
+    return {}
 
 
 def _result(fields: Fields, log: Log) -> Result:

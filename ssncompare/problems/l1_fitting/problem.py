@@ -5,27 +5,27 @@ observed points; and `alpha`. `ssn-paper` adds the `beta` and `penalty` at which
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Annotated, ClassVar
 
 import numpy as np
 import pydantic
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.convex.bounds import error_radius
+from ssncompare.convex.terms import l1_norm
 from ssncompare.errors import InputError
 from ssncompare.model.fields import Count, Field, Number, Positive
 from ssncompare.model.schema import Domain, ModelTables, NewtonOptions
-from ssncompare.problems.builtin import BuiltinProblem
+from ssncompare.problems.convex import ConvexProblem, Enclosure
 from ssncompare.problems.l1_fitting.data import Gaussian, L1FittingData, discretise
 from ssncompare.result import Result
 from ssncompare.space.base import Space
 from ssncompare.space.panels import Curves, Map, Panel
 from ssncompare.space.pointwise import excess
-from ssncompare.space.sample import Sample, relative
+from ssncompare.space.sample import Sample
+from ssncompare.space.scale import ROUNDING, Scale, floored_ratio, ratio
 
-_ERROR_PER_RESIDUAL = 5
-"""Two answers with a residual of 1e-6 are then within 1e-5 of each other."""
-_ROUNDING = 8 * np.finfo(float).eps
 _DENSE_ENTRIES_PER_UNKNOWN = 5
 """An unknown stands for 200 bytes, and a solve holds about five arrays like the dense matrix."""
 
@@ -39,7 +39,7 @@ class L1FittingOptions(NewtonOptions):
     beta_factor: Annotated[Number, pydantic.Field(gt=0, le=0.9)] = 0.2
 
 
-class L1Fitting(BuiltinProblem[L1FittingData]):
+class L1Fitting(ConvexProblem[L1FittingData]):
     Data = L1FittingData
     Options = L1FittingOptions
     tables: ClassVar[tuple[str, ...]] = ("domain",)
@@ -71,6 +71,7 @@ class L1Fitting(BuiltinProblem[L1FittingData]):
             self.observations = data.observations.on(self.observed)
         if self.alpha is None and not self.observations.any():
             raise InputError('data.alpha: "auto" has nothing to balance, for the data are zero')
+        self.term = l1_norm(self.weights, self.observations)
         self.typical_observation = _typical_size(self.observations)
 
     @classmethod
@@ -97,10 +98,22 @@ class L1Fitting(BuiltinProblem[L1FittingData]):
     def adopt(self, chosen: Mapping[str, float]) -> None:
         self.alpha = chosen["alpha"]
 
-    def natural_size(self, alpha: float) -> float:
+    @property
+    def data_size(self) -> float:
         """The norm of an x that explains typical data, or of the largest that αx = K*p allows."""
         bound = self.kernel.bound
-        return min(self.typical_observation / bound, bound / alpha) * math.sqrt(self.weights.sum())
+        largest = bound / self.alpha if self.alpha else np.inf
+        return min(self.typical_observation / bound, largest) * math.sqrt(self.weights.sum())
+
+    @property
+    def modulus(self) -> float:
+        return self.alpha or 0.0
+
+    def energy_scale(self, scale: Scale) -> float:
+        """The misfit changes in proportion to x, even at the solution."""
+        return (
+            super().energy_scale(scale) + self.kernel.bound * scale.size * self.weights.sum() ** 0.5
+        )
 
     def l1_norm(self, values: Array) -> float:
         return float(self.weights @ np.abs(values))
@@ -111,52 +124,52 @@ class L1Fitting(BuiltinProblem[L1FittingData]):
     def objective(self, fields: Fields) -> float:
         return sum(self.terms(fields))
 
-    def objective_size(self) -> float:
-        return self.typical_observation * float(self.weights.sum())
+    def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
+        """The multiplier of the term is −p."""
+        state, alpha, kernel = fields["state"], self._alpha(fields), self.kernel
+        fitted = kernel.bound * self.space.norm(state) / math.sqrt(self.weights.sum())
+        rounding = 2 * ROUNDING * (np.abs(self.observations) + fitted)
 
-    def residual(self, fields: Fields) -> dict[str, float]:
-        state, alpha = fields["state"], self._alpha(fields)
-        dual = np.clip(fields["dual"], -1, 1)
-        defect = self.space.norm(state - self.kernel.adjoint(dual) / alpha)
-        bound = self.gap_residual(alpha, self.space.norm(state), defect, self.misfit(state), dual)
-        parts = {"duality gap": bound, "bound on p": np.abs(fields["dual"] - dual).max()}
-        if self.alpha is None:
-            parts["balance equation"] = self.imbalance(*self.terms(fields)) / _ERROR_PER_RESIDUAL
-        return parts
+        def enclose(state: Array, multiplier: Array) -> Enclosure:
+            gap = self.term.gap(kernel.apply(state), multiplier, rounding)
+            defect = self.space.norm(state + kernel.adjoint(multiplier) / alpha)
+            return Enclosure(state, error_radius(defect, gap / alpha), constant=kernel.averages)
 
-    def gap_residual(
-        self, alpha: float, size: float, defect: float, misfit: Array, dual: Array
-    ) -> float:
-        """A multiple of a bound on the relative error of x, from α/2 ‖x − x*‖² ≤ duality gap.
+        multiplier, misfit = self.term.admissible(-fields["dual"]), self.misfit(state)
+        yield enclose(state, multiplier)
+        multiplier = l1_norm(self.weights).snapped(-misfit, multiplier)
+        yield enclose(state, multiplier)
+        # A gap counts with its root, and a move only linearly: so meet the data where |p| < 1.
+        if not kernel.separable and (met := np.abs(multiplier) < 1).any():
+            move = np.linalg.lstsq(kernel.factors[0].matrix[met], misfit[met], rcond=1e-10)[0]
+            yield enclose(state + move, multiplier)
 
-        `size` is ‖x‖ and `defect` is ‖x − K*p/α‖. The gap is summed from terms that are not
-        negative, so nothing cancels. What rounding in y − Kx explains does not count.
-        """
-        fitted = self.kernel.bound * size / math.sqrt(self.weights.sum())
-        rounding = _ROUNDING * (np.abs(self.observations) + fitted)
-        slack = self.weights @ np.maximum(np.abs(misfit) - dual * misfit - rounding, 0)
-        error = math.sqrt(defect**2 + 2 * slack / alpha)
-        return relative(error, size, self.natural_size(alpha)) / _ERROR_PER_RESIDUAL
+    def at_rest(self, fields: Fields) -> Iterator[Fields]:
+        yield fields | {"state": np.zeros(self.unknowns), "dual": np.sign(self.observations)}
+        dual = np.sign(self.misfit(fields["state"]))
+        yield fields | {"state": self.kernel.adjoint(dual) / self._alpha(fields), "dual": dual}
+
+    def equations(self, fields: Fields) -> dict[str, float]:
+        return {"bound on p": np.abs(excess(fields["dual"], -1, 1)).max()} | self._balance(fields)
 
     def imbalance(self, fit: float, penalty: float) -> float:
         """The relative defect of the balance equation (σ − 1) ‖Kx − y‖₁ = α/2 ‖x‖²."""
         share = (self.data.sigma - 1) * fit
-        return relative(abs(share - penalty), max(share, penalty))
+        return ratio(abs(share - penalty), max(share, penalty))
 
     def regularised_residual(self, fields: Fields) -> dict[str, float]:
         state, dual, alpha = fields["state"], fields["dual"], self._alpha(fields)
         defect = self.space.norm(state - self.kernel.adjoint(dual) / alpha)
         smoothing = fields["beta"] * (self.observed.stiffness() @ dual) / self.weights
-        parts = {
-            "equation αx = K*p": relative(defect, self.space.norm(state), self.natural_size(alpha)),
+        return self._balance(fields) | {
+            "equation αx = K*p": floored_ratio(defect, self.space.norm(state), self.data_size),
             "regularised dual equation": self.penalised_residual(
                 dual, self.misfit(state) - smoothing, fields["penalty"]
             ),
         }
-        if self.alpha is None:
-            # The paper's method balances to 1e-3, and the judge's limit is 1e-6.
-            parts["balance equation"] = 1e-3 * self.imbalance(*self.terms(fields))
-        return parts
+
+    def _balance(self, fields: Fields) -> dict[str, float]:
+        return {} if self.alpha else {"balance equation": self.imbalance(*self.terms(fields))}
 
     def penalised_residual(self, dual: Array, force: Array, penalty: float) -> float:
         """The residual of force = c · excess(p), in a form where c does not amplify rounding."""
@@ -166,8 +179,7 @@ class L1Fitting(BuiltinProblem[L1FittingData]):
         return self.observed.norm(dual - nearest) / math.sqrt(self.weights.sum())
 
     def compared(self, fields: Fields) -> Sample:
-        size = self.natural_size(self._alpha(fields))
-        return Sample(fields["state"], self.space.weights, self.space.points, size)
+        return Sample(fields["state"], self.space.weights, self.space.points)
 
     def scalars(self, fields: Fields) -> dict[str, float]:
         return {"alpha": self._alpha(fields), "noise_level": self.terms(fields)[0]}

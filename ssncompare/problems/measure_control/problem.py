@@ -9,15 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.convex.composite import Part
+from ssncompare.convex.terms import box, touches
 from ssncompare.model.fields import FieldValue, Positive
 from ssncompare.model.schema import ModelTables, Table
-from ssncompare.problems.builtin import PdeProblem
+from ssncompare.problems.tracking import TrackingProblem
 from ssncompare.result import Result
 from ssncompare.space.panels import Panel
-from ssncompare.space.sample import Sample, relative
-
-# The judge's limit of 1e-6 then lets each of two states be off by half of what agreement allows.
-_GAP_ALLOWANCE = 5.0
 
 
 class MeasureData(Table):
@@ -25,7 +23,7 @@ class MeasureData(Table):
     alpha: Positive
 
 
-class MeasureControl(PdeProblem[MeasureData]):
+class MeasureControl(TrackingProblem[MeasureData]):
     Data = MeasureData
     # A measure has no L² distance to anything, so [exact] takes no control.
     exact_keys = ("state", "objective")
@@ -37,11 +35,9 @@ class MeasureControl(PdeProblem[MeasureData]):
     )
 
     def __init__(self, model: ModelTables[MeasureData], n: int) -> None:
-        super().__init__(model, n)
+        super().__init__(model, n, model.data.target)
         self.alpha = self.data.alpha
-        self.full_target = self.data.target.on(self.space)
-        self.target = self.full_target[self.space.interior]
-        self.state_size = self.space.norm(self.target)
+        self.cost = Part(box(self.operator.weights, -self.alpha, self.alpha))
 
     @cached_property
     def critical_alpha(self) -> float:
@@ -54,33 +50,12 @@ class MeasureControl(PdeProblem[MeasureData]):
     def objective(self, fields: Fields) -> float:
         # With the control's own state, the error is at most the duality gap.
         control = fields["control"]
-        misfit = self.space.extend(self.operator.solve(control)) - self.full_target
-        return self.space.norm(misfit) ** 2 / 2 + self.alpha * self.total_variation(control)
+        return self.misfit(self.operator.solve(control)) + self.alpha * self.total_variation(
+            control
+        )
 
-    def objective_size(self) -> float:
-        return self.state_size**2 / 2
-
-    def residual(self, fields: Fields) -> dict[str, float]:
-        """Three parts that together bound the distance to the optimal state.
-
-        If |p| ≤ α and both equations hold, then ‖y − y*‖² ≤ α‖u‖_M − ⟨u, p⟩. No part takes the L²
-        norm of the control, which grows without bound under refinement.
-        """
-        operator, norm = self.operator, self.space.norm
-        state, control = fields["state"], fields["control"]
-        # An adjoint beyond its bounds shows as a defect in its equation.
-        adjoint = np.clip(fields["adjoint"], -self.alpha, self.alpha)
-        gap = operator.weights @ (np.abs(control) * (self.alpha - np.sign(control) * adjoint))
-        distances = {
-            "state equation": norm(state - operator.solve(control)),
-            "adjoint equation": norm(operator.defect(adjoint, self.target - state, adjoint=True)),
-            "support condition": np.sqrt(gap) / _GAP_ALLOWANCE,
-        }
-        return {name: relative(d, norm(state), self.state_size) for name, d in distances.items()}
-
-    def compared(self, fields: Fields) -> Sample:
-        space = self.space
-        return Sample(space.extend(fields["state"]), space.weights, space.points, self.state_size)
+    def admissible_adjoint(self, adjoint: Array) -> Array:
+        return np.clip(adjoint, -self.alpha, self.alpha)
 
     def scalars(self, fields: Fields) -> dict[str, float]:
         return {
@@ -90,9 +65,7 @@ class MeasureControl(PdeProblem[MeasureData]):
 
     def pictures(self, result: Result) -> list[Panel]:
         control, adjoint = result.fields["control"], result.fields["adjoint"]
-        # An interior-point method leaves a trace of mass on every node.
-        carries = np.abs(control) > 1e-6 * np.abs(control).max()
-        carries &= np.abs(adjoint) > (1 - 1e-6) * self.alpha
+        carries = touches(np.abs(adjoint), self.alpha, self.alpha) & ~touches(control, 0.0)
         support = {"u > 0": carries & (control > 0), "u < 0": carries & (control < 0)}
         return [
             self.space.picture("control u, mass per node", self.operator.weights * control),

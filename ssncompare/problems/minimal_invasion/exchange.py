@@ -15,6 +15,8 @@ from ssncompare.arrays import Array, Indices
 from ssncompare.newton.loop import Point, System
 from ssncompare.problems.minimal_invasion.reduced import Reduced
 
+_SENSITIVITY = 1e-6
+"""An excess counts against this share of the level: weak combinations of wells magnify it."""
 _DEPENDENT = 1e-12
 """The sine of the angle below which a row lies in the span of others."""
 
@@ -53,11 +55,11 @@ class Exchange(System[Basis]):
         primal, masses = np.split(x, [reduced.size])
         active, magnitudes = masses > 0, np.abs(reduced.rows)
         excess = reduced.excess(primal)
-        rounding = 1e-14 * (magnitudes @ np.abs(primal) + np.abs(reduced.limits))
+        rounding = reduced.rounding(primal)
         gap = (np.where(active, np.abs(excess), excess) - rounding).max(initial=0.0)
         imbalance = np.linalg.norm(primal + masses @ reduced.rows)
         residual = max(
-            gap / reduced.problem.excess_scale(primal @ primal / 2, masses.sum()),
+            gap / (_SENSITIVITY * reduced.level),
             imbalance / (np.linalg.norm(np.abs(primal) + masses @ magnitudes) or 1.0),
         )
         violation = np.where(active, -np.inf, excess - rounding)

@@ -5,6 +5,7 @@ the number `c`, and `multiplier`. That is a density λ ≥ 0 for each row of `Bo
 A*p = λ₂ − λ₁, αuᵢ = (p, χᵢ) and c = ∫ β₁λ₁ + β₂λ₂.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, NamedTuple
@@ -17,10 +18,18 @@ from ssncompare.arrays import Array, Fields, Sparse
 from ssncompare.errors import InputError
 from ssncompare.model.fields import Count, FieldValue, NonNegative, Number, Positive, sample_set
 from ssncompare.model.schema import ModelTables, NewtonOptions, Table, default
-from ssncompare.problems.builtin import PdeProblem
+from ssncompare.problems.builtin import Feasibility, PdeProblem
+from ssncompare.problems.convex import ConvexProblem, Enclosure
+from ssncompare.problems.minimal_invasion.reduced import Reduced
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
-from ssncompare.space.sample import NEGLIGIBLE, Sample, reference_size, relative
+from ssncompare.space.sample import Sample
+from ssncompare.space.scale import floored_ratio
+
+INFEASIBLE = (
+    "no control meets the bounds; widen data.psi1 or data.psi2, "
+    "make data.beta1 and data.beta2 positive, or add wells"
+)
 
 
 class InvasionData(Table):
@@ -70,7 +79,7 @@ class Responses(NamedTuple):
     """The most that controls of length 1 move the state at an observed node. Never 0."""
 
 
-class MinimalInvasion(PdeProblem[InvasionData]):
+class MinimalInvasion(ConvexProblem[InvasionData], PdeProblem[InvasionData]):
     Data = InvasionData
     Options = InvasionOptions
     solvers = ("ssn", "ssn-nested", "ssn-paper", "casadi", "pyomo")
@@ -118,8 +127,8 @@ class MinimalInvasion(PdeProblem[InvasionData]):
         wells, state = np.column_stack(columns), solve(self.source)
         uncontrolled = bounds.excess(state, 0.0)
         # The floors matter where hardly anything reaches the observed set, as upstream.
-        level = max(uncontrolled.max(), _peak(state[self.observed]), NEGLIGIBLE * _peak(state))
-        gain = max(np.linalg.norm(wells, axis=1).max(), NEGLIGIBLE * strongest)
+        level = max(uncontrolled.max(), _peak(state[self.observed]), 1e-3 * _peak(state))
+        gain = max(np.linalg.norm(wells, axis=1).max(), 1e-3 * strongest)
         return Responses(uncontrolled, wells, level or _peak(bounds.limits) or 1.0, gain)
 
     @cached_property
@@ -129,21 +138,32 @@ class MinimalInvasion(PdeProblem[InvasionData]):
         return responses.level / (self.bounds.slopes.max() ** 2 + responses.gain**2 / self.alpha)
 
     @property
-    def control_size(self) -> float:
+    def data_size(self) -> float:
         return self.responses.gain * self.multiplier_size / self.alpha
 
-    def objective_size(self) -> float:
-        return self.responses.level * self.multiplier_size / 2
+    @property
+    def modulus(self) -> float:
+        return self.alpha
 
-    def excess_scale(self, objective: float, mass: float) -> float:
-        """What an excess over the bounds is measured against, given J and ∫λ.
+    @cached_property
+    def reduced(self) -> Reduced:
+        responses, bounds = self.responses, self.bounds
+        rows = np.column_stack([responses.wells / self.alpha**0.5, -bounds.slopes])
+        units = np.r_[
+            np.full(rows.shape[1] - 1, responses.gain / self.alpha**0.5), bounds.slopes.max() or 1.0
+        ]
+        return Reduced(rows, -responses.uncontrolled, bounds.weights, units, responses.level)
 
-        An excess of 2J / ∫λ would change the objective by its own size. The scale is a hundredth of
-        that, because weak combinations of wells make u more sensitive than J.
-        """
-        level = self.responses.level
-        telling = min(2 * objective / mass, level) if mass > 0 else level
-        return 0.01 * (telling + 0.01 * level)
+    def answer(self, x: Array, masses: Array) -> Fields:
+        """The fields for a point of the reduced problem."""
+        control, multiplier = x[:-1] / self.alpha**0.5, masses / self.bounds.weights
+        return {
+            "state": self.operator.solve(self.source + self.wells @ control),
+            "adjoint": self.operator.solve_adjoint(self.adjoint_source(multiplier)),
+            "control": control,
+            "c": float(x[-1]),
+            "multiplier": multiplier,
+        }
 
     def adjoint_source(self, multiplier: Array) -> Array:
         return -(self.bounds.selection.T @ multiplier)
@@ -151,62 +171,83 @@ class MinimalInvasion(PdeProblem[InvasionData]):
     def objective(self, fields: Fields) -> float:
         return float(fields["c"] ** 2 + self.alpha * fields["control"] @ fields["control"]) / 2
 
-    def residual(self, fields: Fields) -> dict[str, float]:
-        return self._residual(fields, self.bounds.excess(fields["state"], fields["c"]))
+    def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
+        """From the answer's own multipliers, or else from the judge's solution of the small QP."""
+        root = self.alpha**0.5
+        x, masses = (
+            np.r_[root * fields["control"], fields["c"]],
+            self.bounds.weights * fields["multiplier"],
+        )
+        yield Enclosure(x[None, :-1] / root, self.reduced.radius(x, masses) / root)
+        x, masses = self.reduced.least_distance(float(np.linalg.norm(x)))
+        yield Enclosure(x[None, :-1] / root, self.reduced.radius(x, masses) / root)
+
+    def at_rest(self, fields: Fields) -> Iterator[Fields]:
+        return iter(())  # The judge's own solution is exact.
+
+    def infeasibility(self, fields: Fields) -> str | None:
+        proved = self.reduced.proves_infeasible(self.bounds.weights * fields["multiplier"])
+        return INFEASIBLE if proved else None
+
+    def feasibility(self, fields: Fields) -> Feasibility | None:
+        if self.bounds.slopes.all():
+            return super().feasibility(fields)
+        x, masses = self.reduced.least_distance(self.data_size * self.alpha**0.5)
+        if self.reduced.proves_infeasible(masses) or (fields and self.infeasibility(fields)):
+            return Feasibility(False, INFEASIBLE)
+        if np.isfinite(self.reduced.radius(x, masses)):
+            return Feasibility(True, "the judge has found rates that meet the bounds")
+        return None
+
+    def equations(self, fields: Fields) -> dict[str, float]:
+        return self._defects(fields, self.bounds.excess(fields["state"], fields["c"]))
 
     def regularised_residual(self, fields: Fields) -> dict[str, float]:
         # This is λ = γ max(0, excess), in a form that does not multiply rounding errors by γ.
         excess = self.bounds.excess(fields["state"], fields["c"])
-        return self._residual(fields, excess - fields["multiplier"] / fields["gamma"])
+        return self._defects(fields, excess - fields["multiplier"] / fields["gamma"])
 
-    def _residual(self, fields: Fields, excess: Array) -> dict[str, float]:
-        operator, bounds, gain = self.operator, self.bounds, self.responses.gain
-        control, adjoint, c = fields["control"], fields["adjoint"], fields["c"]
-        masses = bounds.weights * fields["multiplier"]
-        mass = np.abs(masses).sum()
-        scale = self.excess_scale(self.objective(fields), mass)
-        # The part of ∫λ that accounts for the control. For a small α the rest cancels between
-        # nodes, and its rounding error is allowed for.
-        rate = float(np.linalg.norm(control))
-        rate = reference_size(rate, self.control_size)
-        net_mass = self.alpha * rate / gain + 1e-6 * mass
-
-        # The defects are measured by the errors that they cause, for λ is only a measure.
-        forcing, load = (
-            self.source + self.wells @ control,
-            self.adjoint_source(fields["multiplier"]),
-        )
-        state_error = operator.solve(operator.defect(fields["state"], forcing))
-        adjoint_error = operator.solve_adjoint(operator.defect(adjoint, load, adjoint=True))
-        pull = self.wells.T @ (operator.weights * adjoint)
-        pull_error = self.wells.T @ (operator.weights * np.abs(adjoint_error))
-        norm, slope = self.space.norm, bounds.slopes.max()
-        return {
-            "state equation": max(
-                _peak(state_error[self.observed]) / scale,
-                _peak(state_error) / max(_peak(fields["state"]), self.responses.level),
+    def _defects(self, fields: Fields, excess: Array) -> dict[str, float]:
+        bounds, responses, norm = self.bounds, self.responses, self.space.norm
+        control, c, masses = fields["control"], fields["c"], bounds.weights * fields["multiplier"]
+        own = self.answer(np.r_[self.alpha**0.5 * control, c], masses)
+        mass, energy = self.multiplier_size, self.multiplier_size * responses.level
+        spread = self.operator.solve_adjoint(self.observed / bounds.weights.sum())
+        pull = np.linalg.norm(self.alpha * control + masses @ responses.wells)
+        # Each defect, the size of its terms, and the size that the data suggest for them.
+        defects = {
+            "state equation": (
+                norm(fields["state"] - own["state"]),
+                norm(own["state"]),
+                norm(responses.level * self.observed),
             ),
-            "adjoint equation": max(
-                _peak(pull_error) / (gain * net_mass),
-                norm(adjoint_error) / max(norm(adjoint), self._adjoint_size),
+            "adjoint equation": (
+                norm(fields["adjoint"] - own["adjoint"]),
+                norm(own["adjoint"]),
+                mass * norm(spread),
             ),
-            "control condition": _peak(self.alpha * control - pull) / (gain * net_mass),
-            "condition on c": relative(
-                abs(c - bounds.slopes @ masses), abs(c), (slope or 1.0) * self.multiplier_size
+            "control condition": (
+                pull,
+                responses.gain * np.abs(masses).sum(),
+                responses.gain * mass,
             ),
-            "state bounds": max(excess.max(), 0.0) / scale,
-            "multiplier's sign": -np.minimum(masses, 0).sum() / net_mass,
-            "complementarity": _complementarity(-excess / scale, np.abs(masses) / net_mass),
+            "condition on c": (
+                abs(c - bounds.slopes @ masses),
+                abs(c),
+                (bounds.slopes.max() or 1.0) * mass,
+            ),
+            "state bounds": (
+                max(excess.max(), 0.0),
+                _peak(fields["state"][self.observed]),
+                responses.level,
+            ),
+            "multiplier's sign": (-np.minimum(masses, 0).sum(), np.abs(masses).sum(), mass),
+            "complementarity": (np.abs(masses) @ np.abs(excess), self.objective(fields), energy),
         }
-
-    @cached_property
-    def _adjoint_size(self) -> float:
-        """The norm of p for a multiplier of natural size, spread over the observed set."""
-        density = self.multiplier_size / self.operator.weights[self.observed].sum()
-        return self.space.norm(self.operator.solve_adjoint(density * self.observed))
+        return {name: floored_ratio(*sizes) for name, sizes in defects.items()}
 
     def compared(self, fields: Fields) -> Sample:
-        return Sample(fields["control"][None], np.ones(1), natural_size=self.control_size)
+        return Sample(fields["control"][None], np.ones(1))
 
     def scalars(self, fields: Fields) -> dict[str, float]:
         return {"c": float(fields["c"])}
@@ -237,13 +278,3 @@ class MinimalInvasion(PdeProblem[InvasionData]):
 
 def _peak(values: Array) -> float:
     return float(np.abs(values).max())
-
-
-def _complementarity(slacks: Array, masses: Array) -> float:
-    """The least ε such that the rows with a slack above ε carry a mass of at most ε.
-
-    Unlike a norm of min(slack, λ), it means the same on every grid when λ tends to point masses.
-    """
-    order = np.argsort(-slacks)
-    stray = np.r_[0.0, np.cumsum(masses[order])]
-    return float(np.maximum(np.r_[slacks[order], 0.0], stray).min())

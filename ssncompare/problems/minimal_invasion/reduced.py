@@ -1,68 +1,83 @@
 """The problem with the state eliminated: the shortest x = (√α u, c) with G x ≤ b."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
+import scipy  # Its slow subpackages then load on first use.
 
-from ssncompare.arrays import Array, Fields, Mask
-from ssncompare.problems.minimal_invasion.problem import MinimalInvasion
+from ssncompare.arrays import Array
+from ssncompare.convex.bounds import error_radius
+from ssncompare.convex.composite import IDENTITY, Composite, Part
+from ssncompare.convex.terms import box
+from ssncompare.space.scale import ROUNDING
 
 
+@dataclass(frozen=True)
 class Reduced:
     """G has a row for each bound and m + 1 columns, so no Newton step solves a PDE.
 
     Multipliers are masses here: the density λ times the node's weight.
     """
 
-    def __init__(self, problem: MinimalInvasion) -> None:
-        self.problem, self.weights = problem, problem.bounds.weights
-        responses = problem.responses
-        self.rows = np.column_stack([responses.wells / problem.alpha**0.5, -problem.bounds.slopes])
-        self.limits = -responses.uncontrolled
-        self.size = self.rows.shape[1]
+    rows: Array
+    limits: Array
+    weights: Array
+    units: Array
+    """The size of each column of G."""
+    level: float
+    """The size of the state."""
+
+    @property
+    def size(self) -> int:
+        return self.rows.shape[1]
+
+    @cached_property
+    def form(self) -> Composite:
+        bounds = Part(box(self.weights, -np.inf, self.limits), self.rows)
+        return Composite(IDENTITY, np.zeros(self.size), [bounds], np.asarray)
 
     def excess(self, x: Array) -> Array:
         return self.rows @ x - self.limits
 
-    def control(self, x: Array) -> Array:
-        return x[:-1] / self.problem.alpha**0.5
+    def rounding(self, x: Array) -> Array:
+        """The excess that rounding explains."""
+        return 16 * ROUNDING * (np.abs(self.rows) @ np.abs(x) + np.abs(self.limits))
 
-    def penalised_solution(self, active: Mask, penalty: float) -> tuple[Array, Array]:
-        """The minimiser of ½|x|² + γ/2 ‖G x − b‖² over the active rows, and its masses.
+    def radius(self, x: Array, masses: Array) -> float:
+        """A bound on |x − x*|, which is infinite unless x is feasible."""
+        masses = np.maximum(masses, 0)
+        gap = self.form.parts[0].term.gap(self.rows @ x, masses / self.weights, self.rounding(x))
+        return error_radius(float(np.linalg.norm(x + masses @ self.rows)), gap)
 
-        The normal equations of this least-squares problem are the Newton system (4.6). They lose
-        digits in proportion to γ, and a singular value decomposition does not.
+    def least_distance(self, length: float) -> tuple[Array, Array]:
+        """The solution and its masses by Lawson and Hanson's method, given about its length.
+
+        If there is none, the masses are Farkas' certificate.
         """
-        masses, roots = np.zeros(len(active)), np.sqrt(penalty * self.weights[active])
-        if not active.any():
+        matrix = np.vstack([self.rows.T, self.limits / (length or 1.0)])
+        scales, last = np.linalg.norm(matrix, axis=0), np.eye(self.size + 1)[-1]
+        scales[scales == 0] = 1
+        masses = (
+            scipy.optimize.nnls(matrix / scales, -last, maxiter=100 * self.size + 1000)[0] / scales
+        )
+        if self.proves_infeasible(masses):
             return np.zeros(self.size), masses
-        left, values, right = np.linalg.svd(roots[:, None] * self.rows[active], full_matrices=False)
-        rhs = roots * self.limits[active]
-        components = left.T @ rhs
-        damped = components / (1 + values**2)
-        misfit = left @ damped
-        if len(rhs) > self.size:
-            unreachable = rhs - left @ components
-            # Projecting twice removes the rounding error that would spoil x = −Gᵀμ.
-            misfit += unreachable - left @ (left.T @ unreachable)
-        masses[active] = -roots * misfit
-        return right.T @ (values * damped), masses
+        # The method finds the active bounds, and solving on them finds the last digits.
+        active, x = masses > 0, np.zeros(self.size)
+        inverse = np.linalg.pinv(self.rows[active])
+        for _ in range(3):
+            x -= inverse @ self.excess(x)[active]
+            masses[active] -= (x + masses @ self.rows) @ inverse
+        return x, masses
 
     def proves_infeasible(self, masses: Array) -> bool:
-        """Farkas's lemma: whether these masses combine the bounds into one that nothing can meet.
+        """Farkas' lemma: whether these masses combine the bounds into one that nothing can meet.
 
         In floating point, "nothing" is no u or c below 1e10 times the size that the data suggest.
         """
-        responses, slopes = self.problem.responses, self.problem.bounds.slopes
         masses = np.maximum(masses, 0)
-        reach = np.linalg.norm(masses @ responses.wells) / responses.gain
-        reach += masses @ slopes / (slopes.max() or 1.0)
-        return bool(not slopes.all() and 1e10 * reach < -(masses @ self.limits) / responses.level)
-
-    def fields(self, x: Array, masses: Array) -> Fields:
-        problem, control, multiplier = self.problem, self.control(x), masses / self.weights
-        return {
-            "state": problem.operator.solve(problem.source + problem.wells @ control),
-            "adjoint": problem.operator.solve_adjoint(problem.adjoint_source(multiplier)),
-            "control": control,
-            "c": float(x[-1]),
-            "multiplier": multiplier,
-        }
+        reach = np.linalg.norm(masses @ self.rows / self.units)
+        return bool(
+            not self.rows[:, -1].all() and 1e10 * reach < -(masses @ self.limits) / self.level
+        )

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.linalg.fourth_order import FourthOrder
 from ssncompare.newton.continuation import follow_path
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome, Point, System, newton, same_active_set
-from ssncompare.problems.minimum_effort.dual import NewtonMatrix
 from ssncompare.problems.minimum_effort.problem import EffortOptions, MinimumEffort, smoothed_sign
 from ssncompare.result import Result
 from ssncompare.space.pointwise import violated
@@ -28,7 +28,7 @@ class ReducedPoint(Point):
 class ReducedSystem(System[ReducedPoint]):
     """AA*p + c sign_β(p) − Az = 0 and αc − ∫ |p|_β = 0, in the unknown (p, c)."""
 
-    def __init__(self, problem: MinimumEffort, matrix: NewtonMatrix, beta: float) -> None:
+    def __init__(self, problem: MinimumEffort, matrix: FourthOrder, beta: float) -> None:
         self.problem, self.matrix, self.beta = problem, matrix, beta
         self.damped = False
         self.equation_norms: list[tuple[float, float]] = []
@@ -50,10 +50,10 @@ class ReducedSystem(System[ReducedPoint]):
     def direction(self, point: ReducedPoint) -> Array:
         """System (4.1), with the change of c eliminated."""
         problem, (first, second) = self.problem, point.equations
-        diagonal = (point.active == 0) * point.fields["c"] / self.beta
-        change = self.matrix.solve(
-            diagonal, point.sign, second / problem.alpha * point.sign - first
-        )
+        diagonal = problem.control_weights * (point.active == 0) * point.fields["c"] / self.beta
+        rhs = problem.operator.weights * (second / problem.alpha * point.sign - first)
+        border = problem.control_weights * point.sign / np.sqrt(problem.alpha)
+        change = self.matrix.solve_bordered(diagonal, border, rhs)
         gain = problem.control_weights @ (point.sign * change)
         return np.append(change, (gain - second) / problem.alpha)
 
@@ -68,7 +68,7 @@ class ReducedSystem(System[ReducedPoint]):
         return self.problem.space.norm(point.equations[0]), abs(point.equations[1])
 
 
-class Stage(NamedTuple):
+class PathPoint(NamedTuple):
     """An accepted point of the path."""
 
     beta: float
@@ -78,7 +78,7 @@ class Stage(NamedTuple):
     """c‖u / c‖², the factor of β/2 in the regularised objective."""
 
 
-def model_efficiency(previous: Stage, current: Stage) -> float:
+def model_efficiency(previous: PathPoint, current: PathPoint) -> float:
     """m(β) / m(0) at the current β, for the model m = K₁ / (K₂ + β)² through the two stages.
 
     K₂ itself is infinite if their penalties coincide; this form has no such division.
@@ -96,8 +96,8 @@ class PathFollower:
 
     def __init__(self, problem: MinimumEffort, options: EffortOptions) -> None:
         self.problem, self.options = problem, options
-        self.log, self.matrix = Log(options.max_iterations), NewtonMatrix(problem)
-        self.stages: list[Stage] = []
+        self.log, self.matrix = Log(options.max_iterations), problem.operator.fourth_order()
+        self.stages: list[PathPoint] = []
         self.equation_norms: list[tuple[float, float]] = []
 
     def run(self) -> Result:
@@ -107,7 +107,7 @@ class PathFollower:
         while not (self.stages or self.log.exhausted):
             first *= 10
             outcome = self._follow(first)
-        path = dict(zip(Stage._fields, np.transpose(self.stages), strict=False))
+        path = dict(zip(PathPoint._fields, np.transpose(self.stages), strict=False))
         path["equation_norms"] = np.array(self.equation_norms)
         message = ""
         if not (outcome.converged or self.log.exhausted):
@@ -121,7 +121,7 @@ class PathFollower:
         problem, options = self.problem, self.options
         path = follow_path(
             self._solve_stage,
-            np.zeros(problem.unknowns + 1),
+            ReducedSystem(problem, self.matrix, first).evaluate(np.zeros(problem.unknowns + 1)),
             self.log,
             first=first,
             last=options.last_beta or _PATH_LENGTH * first,
@@ -130,9 +130,9 @@ class PathFollower:
         for beta, outcome in path:
             if outcome.converged:
                 point, c = outcome.point, outcome.point.fields["c"]
-                objective = problem.cost(point.fields["state"], c)
+                objective = problem.misfit(point.fields["state"]) + problem.alpha / 2 * c**2
                 self.stages.append(
-                    Stage(beta, c, objective, c * problem.space.norm(point.sign) ** 2)
+                    PathPoint(beta, c, objective, c * problem.space.norm(point.sign) ** 2)
                 )
                 # While the bound binds nowhere, β is too large for the model to mean anything.
                 if point.active_count and self._efficient():
@@ -144,7 +144,8 @@ class PathFollower:
             return False
         return model_efficiency(*self.stages[-2:]) > self.options.efficiency
 
-    def _solve_stage(self, beta: float, start: Array) -> Outcome[ReducedPoint]:
+    def _solve_stage(self, beta: float, last: ReducedPoint) -> Outcome[ReducedPoint]:
+        start = last.x
         options, system = self.options, ReducedSystem(self.problem, self.matrix, beta)
         if not self.equation_norms:
             self.equation_norms.append(system.norms(system.evaluate(start)))

@@ -2,9 +2,6 @@
 
 The fields are the number `c`, and `state`, `control` and `adjoint` on the interior nodes, with the
 control 0 outside its region and A*p = z − y. A regularised answer adds the number `beta`.
-
-The judge measures the duality gap, because the problem is degenerate wherever the state meets the
-target: there, a small pointwise residual says little about the distance to the solution.
 """
 
 from functools import cached_property
@@ -14,18 +11,16 @@ import numpy as np
 import pydantic
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.convex.composite import Part, restriction
+from ssncompare.convex.terms import MaximumNorm
 from ssncompare.model.fields import Count, FieldValue, Number, Positive, sample_set
 from ssncompare.model.schema import ModelTables, NewtonOptions, Table
-from ssncompare.problems.builtin import PdeProblem
+from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT
+from ssncompare.problems.convex import Accuracy
+from ssncompare.problems.tracking import TrackingProblem
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
-from ssncompare.space.pointwise import shrink
-from ssncompare.space.sample import Sample, relative
-
-# Two states that pass the limit of 1e-6 are at most 2 · (4e-6 + 1e-6) apart, and so agree.
-_GAP_ALLOWANCE = 4.0
-# A control this near its bound counts as on it; the gap's square root would magnify the rounding.
-_TOUCHING = 1e-8
+from ssncompare.space.scale import floored_ratio, ratio
 
 Fraction = Annotated[Number, pydantic.Field(gt=0, lt=1)]
 
@@ -51,11 +46,11 @@ class EffortOptions(NewtonOptions):
 
 
 def smoothed_sign(values: Array, beta: float) -> Array:
-    """The derivative of Huber's function |·|_β; for β = 0, the sign."""
-    return np.clip(values, -beta, beta) / beta if beta else np.sign(values)
+    """The derivative of Huber's function |·|_β."""
+    return np.clip(values, -beta, beta) / beta
 
 
-class MinimumEffort(PdeProblem[EffortData]):
+class MinimumEffort(TrackingProblem[EffortData]):
     Data = EffortData
     Options = EffortOptions
     solvers = ("ssn", "ssn-nested", "ssn-paper", "casadi", "pyomo")
@@ -65,24 +60,22 @@ class MinimumEffort(PdeProblem[EffortData]):
     )
 
     def __init__(self, model: ModelTables[EffortData], n: int) -> None:
-        super().__init__(model, n)
-        space = self.space
+        super().__init__(model, n, model.data.target)
         self.alpha = self.data.alpha
-        self.full_target = self.data.target.on(space)
-        self.target = self.full_target[space.interior]
-        self.region = sample_set(self.data.region, space, space.interior)
+        self.region = sample_set(self.data.region, self.space, self.space.interior)
         self.control_weights = self.operator.weights * self.region
-        self.state_size = space.norm(self.target)
+        term = MaximumNorm(self.operator.weights[self.region], self.alpha)
+        self.cost = Part(term, restriction(self.region))
 
     @cached_property
-    def bound_gain(self) -> float:
-        """About c / ‖z‖, were the target the smoothest mode and the control everywhere."""
+    def bound_size(self) -> float:
+        """About c, were the target the smoothest mode and the control everywhere."""
         gain, volume = self.operator.inverse_norm, self.operator.weights.sum()
-        return float(np.sqrt(volume) * gain / (volume * gain**2 + self.alpha))
+        return float(self.state_size * np.sqrt(volume) * gain / (volume * gain**2 + self.alpha))
 
     @property
-    def bound_size(self) -> float:
-        return self.bound_gain * self.state_size
+    def data_size(self) -> float:
+        return self.operator.inverse_norm * self.bound_size * self.operator.weights.sum() ** 0.5
 
     def effort(self, adjoint: Array, beta: float) -> float:
         """∫ |p|_β over the region, which at the solution is αc."""
@@ -91,25 +84,35 @@ class MinimumEffort(PdeProblem[EffortData]):
 
     def objective(self, fields: Fields) -> float:
         # With the control's own state, the objective is off by no more than the duality gap.
-        state = self.operator.solve(fields["c"] * self._shape(fields))
-        return self.cost(state, fields["c"])
+        state = self.operator.solve(self.region * fields["control"])
+        return self.misfit(state) + self.alpha / 2 * float(fields["c"]) ** 2
 
-    def cost(self, state: Array, c: float) -> float:
-        misfit = self.space.norm(self.space.extend(state) - self.full_target)
-        return float(misfit**2 + self.alpha * c**2) / 2
+    def wanted_control(self, adjoint: Array) -> Array:
+        return self.control_weights @ np.abs(adjoint) / self.alpha * np.sign(adjoint) * self.region
 
-    def objective_size(self) -> float:
-        return self.state_size**2 / 2
-
-    def residual(self, fields: Fields) -> dict[str, float]:
-        return self._residual(fields, 0.0)
+    def parts(self, fields: Fields, accuracy: Accuracy) -> dict[str, float]:
+        """c is reported, so it is held to the limit too: α/2 (c − c*)² is within the same gap."""
+        c, outside = fields["c"], np.abs(fields["control"][~self.region]).max(initial=0.0)
+        excess = max(abs(np.abs(fields["control"]).max() - c), outside)
+        asked = np.abs(self.wanted_control(fields["adjoint"])).max()
+        error = (
+            0.0 if accuracy.scale.floor else ratio(accuracy.distance, c * (self.alpha / 2) ** 0.5)
+        )
+        return super().parts(fields, accuracy) | {
+            "control bound": floored_ratio(excess, abs(c), self.bound_size),
+            "condition on c": floored_ratio(abs(c - asked), abs(c), self.bound_size),
+            "bound c": error / ERROR_LIMIT * RESIDUAL_LIMIT,
+        }
 
     def regularised_residual(self, fields: Fields) -> dict[str, float]:
-        return self._residual(fields, fields["beta"])
-
-    def compared(self, fields: Fields) -> Sample:
-        space = self.space
-        return Sample(space.extend(fields["state"]), space.weights, space.points, self.state_size)
+        adjoint, beta, c, size = fields["adjoint"], fields["beta"], fields["c"], self.bound_size
+        law = fields["control"] - c * smoothed_sign(adjoint, beta) * self.region
+        return self.equations(fields) | {
+            "control law": floored_ratio(np.abs(law).max(), abs(c), size),
+            "bound c": floored_ratio(
+                abs(c - self.effort(adjoint, beta) / self.alpha), abs(c), size
+            ),
+        }
 
     def scalars(self, fields: Fields) -> dict[str, float]:
         return {"c": float(fields["c"])}
@@ -126,33 +129,3 @@ class MinimumEffort(PdeProblem[EffortData]):
             line = {"c": (result.path["beta"], result.path["c"])}
             panels.append(Curves("bound c along the path", "β", line, "c", log_x=True))
         return panels
-
-    def _shape(self, fields: Fields) -> Array:
-        """u / c, made admissible."""
-        if fields["c"] <= 0:
-            return np.zeros(self.unknowns)
-        shape = self.region * fields["control"] / fields["c"]
-        return np.where(np.abs(shape) > 1 - _TOUCHING, np.sign(shape), shape)
-
-    def _residual(self, fields: Fields, beta: float) -> dict[str, float]:
-        """Twice the duality gap is at least ‖y − y*‖² + α(c − c*)². It is a sum of three terms."""
-        norm, adjoint = self.space.norm, fields["adjoint"]
-        c, shape, sign = max(fields["c"], 0.0), self._shape(fields), smoothed_sign(adjoint, beta)
-        state = self.operator.solve(c * shape)
-        # Written so that no term is a difference of large numbers.
-        slack = (sign - shape) * (shrink(adjoint, beta) + beta / 2 * (sign - shape))
-        twice_gap = (
-            norm(self.operator.defect(adjoint, self.target - state, adjoint=True)) ** 2
-            + (self.alpha * c - self.effort(adjoint, beta)) ** 2 / self.alpha
-            + 2 * c * self.control_weights @ slack
-        )
-        distance = float(np.sqrt(twice_gap)) / _GAP_ALLOWANCE
-        excess = max(np.abs(fields["control"] - c * shape).max(), c - fields["c"])
-        return {
-            "state equation": relative(norm(fields["state"] - state), norm(state), self.state_size),
-            "control bound": relative(excess, c, self.bound_size),
-            "duality gap": max(
-                relative(distance, norm(state), self.state_size),
-                relative(distance / self.alpha**0.5, c, self.bound_size),
-            ),
-        }

@@ -1,32 +1,69 @@
-"""Semismooth Newton for the minimum-effort problem, along the path β → 0."""
+"""Semismooth Newton on the dual of the minimum-effort problem, ½‖A*p − z‖² + ‖p‖₁²/(2α).
+
+The paper smooths ‖p‖₁ over a band of width β, and lets β → 0. `ssn` centres the smoothing on the
+last control, which makes it the proximal point method, and so it ends at a finite β.
+"""
 
 import numpy as np
 
-from ssncompare.arrays import Array
-from ssncompare.newton.continuation import follow_path
+from ssncompare.arrays import Array, Fields
+from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
 from ssncompare.newton.log import Log
-from ssncompare.newton.loop import Outcome, newton
-from ssncompare.newton.nested import Coarse, nested
-from ssncompare.problems.minimum_effort.dual import DualPoint, NewtonMatrix, PrimalDual
+from ssncompare.newton.multipliers import method_of_multipliers
+from ssncompare.newton.nested import Coarse, nested, transferred
 from ssncompare.problems.minimum_effort.paper import PathFollower
 from ssncompare.problems.minimum_effort.problem import EffortOptions, MinimumEffort
-from ssncompare.result import Result, Status
-
-_REDUCTION = 0.03
-_PATH_LENGTH = 1e-24
-# A stage ends once its Newton decrement is within this factor of the gap that β itself causes.
-_PATH_WIDTH = 200.0
-_COARSE_TOLERANCE = 1e-2
+from ssncompare.result import Result
 
 
-def ssn(problem: MinimumEffort, options: EffortOptions) -> Result:
-    """From p = 0, until the duality gap of the unregularised problem is closed."""
-    return _solve(problem, options, None)
+class Proximal(Lagrangian):
+    """The Newton matrix is A A* + diagonal, with one border for the change of c."""
+
+    def __init__(self, problem: MinimumEffort, log: Log) -> None:
+        super().__init__(problem.dual, log, Heuristics(carry=True, accuracy=0.7))
+        self.problem, self.matrix = problem, problem.operator.fourth_order()
+
+    def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
+        diagonal, border = map(self.problem.cost.force, derivatives[0])
+        return self.matrix.solve_bordered(diagonal, border, point.defect)
+
+    def max_penalty(self, point: Iterate) -> float:
+        return np.inf  # It only adds to the diagonal.
 
 
-def ssn_nested(problem: MinimumEffort, options: EffortOptions) -> Result:
-    """From the next coarser grid's answer, further down the path."""
-    return nested(_solve, problem, options, coarse_tolerance=_COARSE_TOLERANCE)
+def ssn(
+    problem: MinimumEffort, options: EffortOptions, coarse: Coarse[MinimumEffort] | None = None
+) -> Result:
+    """From p = 0, until the duality gap is closed."""
+    system, bounds = Proximal(problem, Log(options.max_iterations)), {}
+    # With this penalty c/β, the band is as wide as the mean of |p|, which is αc over the volume.
+    penalty = problem.control_weights.sum() / problem.alpha
+    if coarse is None:
+        start, penalty = system.start(np.zeros(problem.unknowns)), penalty / 10
+    else:
+        start = system.start(*_prolonged(problem, coarse))
+        # The band need only cover the error of the interpolation, which is of order h².
+        penalty *= coarse.problem.unknowns ** (2 / problem.space.dimension) / 10
+
+    def answer(point: Iterate) -> Fields:
+        (piece,) = point.pieces
+        control, c = problem.cost.operator.T @ piece.carried, float(np.abs(piece.carried).max())
+        bounds[c / piece.penalty] = c
+        return {
+            "state": problem.operator.solve(control),
+            "control": control,
+            "adjoint": point.x,
+            "c": c,
+        }
+
+    result = method_of_multipliers(
+        problem, system, start, answer, options.tolerance, penalty=penalty
+    )
+    result.path = {"beta": np.array(list(bounds)), "c": np.array(list(bounds.values()))}
+    return result
+
+
+ssn_nested = nested(ssn, coarse_tolerance=1e-2)
 
 
 def ssn_paper(problem: MinimumEffort, options: EffortOptions) -> Result:
@@ -34,55 +71,8 @@ def ssn_paper(problem: MinimumEffort, options: EffortOptions) -> Result:
     return PathFollower(problem, options).run()
 
 
-def _solve(
-    problem: MinimumEffort, options: EffortOptions, coarse: Coarse[MinimumEffort] | None
-) -> Result:
-    log, matrix = Log(options.max_iterations), NewtonMatrix(problem)
-
-    def stage(beta: float, x: Array) -> Outcome[DualPoint]:
-        system = PrimalDual(problem, matrix, beta)
-
-        def near_path(_: DualPoint, point: DualPoint) -> bool:
-            return system.decrement <= _PATH_WIDTH * system.regularisation_gap(point)
-
-        return newton(system, x, log, options.tolerance, stop=near_path)
-
-    start, first = _cold_start(problem) if coarse is None else _warm_start(problem, coarse)
-    stages = follow_path(
-        stage, start, log, first=first, last=_PATH_LENGTH * first, factor=_REDUCTION
-    )
-    bounds, status = {}, Status.DIVERGED
-    for beta, outcome in stages:
-        bounds[beta] = outcome.point.fields["c"]
-        if outcome.point.residual <= options.tolerance or not outcome.converged:
-            status = outcome.status
-            break
-    message = ""
-    if status in (Status.DIVERGED, Status.CYCLED):
-        message = (
-            f"rounding errors hold the residual at {outcome.point.residual:.1e}; "
-            "use a coarser grid, or raise options.ssn.tolerance"
-        )
-    path = {"beta": np.array(list(bounds)), "c": np.array(list(bounds.values()))}
-    return log.result(outcome.point.fields, status, message, path=path)
-
-
-def _cold_start(problem: MinimumEffort) -> tuple[Array, float]:
-    """Zero, and a β above the mean of |p| that the data suggest."""
-    return np.zeros(2 * problem.unknowns), 10 * _mean_adjoint(problem, problem.bound_size) or 1.0
-
-
-def _warm_start(problem: MinimumEffort, coarse: Coarse[MinimumEffort]) -> tuple[Array, float]:
-    """The coarse answer, and a β of the size of its interpolation error, which is of order h²."""
-    fields, space = coarse.result.fields, problem.space
-    if fields["c"] == 0:
-        return _cold_start(problem)
-    adjoint = space.prolong(coarse.problem.space, fields["adjoint"])
-    shape = space.prolong(coarse.problem.space, fields["control"] / fields["c"]) * problem.region
-    error = 10 * coarse.problem.unknowns ** (-2 / space.dimension)
-    return np.concatenate([adjoint, shape]), error * _mean_adjoint(problem, fields["c"])
-
-
-def _mean_adjoint(problem: MinimumEffort, c: float) -> float:
-    """The mean of |p| over the region, if the bound is c."""
-    return float(problem.alpha * c / problem.control_weights.sum())
+def _prolonged(problem: MinimumEffort, coarse: Coarse[MinimumEffort]) -> tuple[Array, list[Array]]:
+    space, rough, fields = problem.space, coarse.problem, coarse.result.fields
+    known, wanted = rough.space.interior[rough.region], space.interior[problem.region]
+    control = transferred(fields["control"][rough.region], rough.space, known, space, wanted)
+    return space.prolong(rough.space, fields["adjoint"]), [control]

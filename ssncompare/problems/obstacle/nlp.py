@@ -1,42 +1,28 @@
 """The obstacle problem as a bound-constrained quadratic program."""
 
-import casadi
 import numpy as np
-import pyomo.environ as pyo
 
-from ssncompare.nlp.casadi_nlp import CasadiNlp, casadi_matrix
-from ssncompare.nlp.ipopt import QUADRATIC_PROGRAM
-from ssncompare.nlp.pyomo_nlp import PyomoNlp, pyomo_product, pyomo_variable
+from ssncompare.nlp.program import Program, in_both_languages
 from ssncompare.problems.obstacle.problem import Obstacle
 
-_OPTIONS = QUADRATIC_PROGRAM | {"mehrotra_algorithm": "yes"}
+_GRADIENT = 1e4
+"""With a larger scaled gradient, IPOPT's first steps go astray."""
 
 
-class Scaled:
-    """The program in v = u / unit, with an objective whose gradient is about ‖A⁻¹‖λ / unit."""
-
-    def __init__(self, problem: Obstacle) -> None:
-        operator = problem.operator
-        self.unit = problem.natural_size / np.sqrt(operator.weights.sum()) or 1.0
-        factor = operator.inverse_norm / operator.weights.mean()
-        self.hessian = factor * operator.stiffness
-        self.load = factor * operator.weights * problem.load / self.unit
-        self.bounds = {"lower": problem.lower / self.unit, "upper": problem.upper / self.unit}
-
-
-def casadi_nlp(problem: Obstacle) -> CasadiNlp:
-    scaled, nlp = Scaled(problem), CasadiNlp(options=_OPTIONS)
-    v = nlp.variable(problem.unknowns, **scaled.bounds)
-    nlp.objective = casadi.dot(v, casadi_matrix(scaled.hessian) @ v / 2 - scaled.load)
-    nlp.fields = lambda solution: {"state": scaled.unit * solution.value(v)}
-    return nlp
-
-
-def pyomo_nlp(problem: Obstacle) -> PyomoNlp:
-    scaled, model = Scaled(problem), pyo.ConcreteModel()
-    model.v = v = pyomo_variable(problem.unknowns, **scaled.bounds)
-    rows = zip(pyomo_product(scaled.hessian / 2, v), scaled.load.tolist(), strict=True)
-    model.energy = pyo.Objective(
-        expr=sum(v[i] * (row - load) for i, (row, load) in enumerate(rows))
+def program(problem: Obstacle) -> Program:
+    form, weights, origin = problem.form, problem.weights, problem.origin
+    lower, upper = problem.lower - origin, problem.upper - origin
+    unit = problem.data_size / np.sqrt(weights.sum()) or 1e-6
+    share = weights.mean() * unit**2 / problem.operator.inverse_norm
+    # A load that an obstacle absorbs may be far larger than the force that moves the membrane.
+    qp = Program(
+        max(share, unit * np.abs(form.load).max() / _GRADIENT), {"mehrotra_algorithm": "yes"}
     )
-    return PyomoNlp(model, lambda solution: {"state": scaled.unit * solution.value(v)}, _OPTIONS)
+    x = qp.variable(problem.unknowns, unit, lower=lower, upper=upper)
+    qp.add_cost(x, form.hessian, -form.load)
+    qp.close_gap_to(1e-11 * share * problem.unknowns)
+    qp.fields = lambda optimum: {"state": origin + optimum.value(x)}
+    return qp
+
+
+casadi_nlp, pyomo_nlp = in_both_languages(program)

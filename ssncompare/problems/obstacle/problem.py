@@ -7,14 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ssncompare.arrays import Array, Fields
+from ssncompare.arrays import Array, Fields, Mask
+from ssncompare.convex.composite import Composite, Part
+from ssncompare.convex.terms import box, touches
 from ssncompare.errors import InputError
 from ssncompare.model.fields import Constant, FieldValue, sample_bounds
 from ssncompare.model.schema import ModelTables, Table, default
-from ssncompare.problems.builtin import PdeProblem
+from ssncompare.problems.convex import EnergyProblem
 from ssncompare.result import Result
 from ssncompare.space.panels import Panel
-from ssncompare.space.sample import Sample, relative
 
 
 class ObstacleData(Table):
@@ -24,9 +25,10 @@ class ObstacleData(Table):
     boundary: FieldValue = default(0)
 
 
-class Obstacle(PdeProblem[ObstacleData]):
+class Obstacle(EnergyProblem[ObstacleData]):
     Data = ObstacleData
     solvers = ("ssn", "ssn-nested", "pdas", "al", "casadi", "pyomo")
+    resolution = 0.0
     exact_keys = ("state", "objective")
     statement = (
         r"\min_u\ \frac{1}{2}\,a(u,u) - (f,u)",
@@ -42,59 +44,75 @@ class Obstacle(PdeProblem[ObstacleData]):
             raise InputError('data.boundary: grid = "nodes" has only zero boundary values')
         self.lower, self.upper = sample_bounds(data.lower, data.upper, space, space.interior)
         self.boundary_values = data.boundary.on(space, space.boundary)
-        self.load = self.interior_values(data.source)
-        """f, less the pull of the boundary values: the equation is A u + λ = load."""
-        self._boundary_source = np.zeros(space.boundary.size)
-        if self.boundary_values.any():
-            self.load -= self.operator.coupling @ self.boundary_values / self.operator.weights
-            self._boundary_source = data.source.on(space, space.boundary)
+        ends = self.boundary_values
+        self.origin = float(ends.min() + ends.max()) / 2 if ends.size else 0.0
+        self.source = space.extend(self.interior_values(data.source))
+        if ends.any():
+            self.source[space.boundary] = data.source.on(space, space.boundary)
 
     @cached_property
-    def natural_size(self) -> float:
-        """The size of the solution without obstacles, or of the obstacles that force it from 0."""
-        forced = np.clip(0.0, self.lower, self.upper)
-        return max(self.space.norm(self.operator.solve(self.load)), self.space.norm(forced))
+    def load(self) -> Array:
+        """f, less the pull of the boundary values: the equation is A u + λ = load."""
+        pull = self.operator.coupling @ self.boundary_values / self.weights
+        return self.source[self.space.interior] - pull
 
-    def multiplier(self, state: Array) -> Array:
-        return self.operator.defect(state, self.load)
+    @cached_property
+    def form(self) -> Composite:
+        operator, origin, inside = self.operator, self.origin, self.space.interior
+        load = self.weights * self.source[inside]
+        if self.boundary_values.any():
+            load -= operator.coupling @ (self.boundary_values - origin)
+            load -= origin * operator.constant_force[inside]
+        obstacles = Part(box(self.weights, self.lower - origin, self.upper - origin))
+        return Composite(operator.stiffness, load, [obstacles], lambda r: operator.solver.solve(r))
+
+    @cached_property
+    def data_size(self) -> float:
+        """Loads of one sign move the membrane no further than the obstacle on that side."""
+        load, obstacles = self.form.load, (self.lower - self.origin, self.upper - self.origin)
+        moves = [self.form.inverse(part(load, 0)) for part in (np.maximum, np.minimum)]
+        norm = self.space.norm
+        if reach := max(norm(np.clip(move, *obstacles)) for move in moves):
+            return reach
+        # Then the membrane rests. Any size will do that has the data's unit, and is not large.
+        sizes = [1e-6 * norm(move) for move in moves] + [norm(each) for each in obstacles]
+        return min((size for size in sizes if 0 < size < np.inf), default=0.0)
+
+    def primal_dual(self, fields: Fields) -> tuple[Array, list[Array]]:
+        """A projected Jacobi step puts nodes on the obstacle that are pressed against it."""
+        form, lower, upper = self.form, self.lower - self.origin, self.upper - self.origin
+        x = np.clip(fields["state"] - self.origin, lower, upper)
+        trial = x + (form.load - form.hessian @ x) / form.hessian.diagonal()
+        x = np.select([trial <= lower, trial >= upper], [lower, upper], x)
+        force = (form.load - form.hessian @ x) / self.weights
+        return x, [force * np.where(force > 0, x == upper, x == lower)]
+
+    def whole(self, state: Array) -> Array:
+        return self.space.extend(state, self.boundary_values)
 
     def objective(self, fields: Fields) -> float:
-        state, ends, space = fields["state"], self.boundary_values, self.space
-        lift = space.extend(np.zeros(self.unknowns), ends)
-        constant = lift @ (self.operator.full_stiffness @ lift) / 2
-        constant -= space.weights[space.boundary] @ (self._boundary_source * ends)
-        energy = self.operator.weights @ (state * (self.operator.apply(state) / 2 - self.load))
-        return float(energy + constant)
-
-    def objective_size(self) -> float:
-        return self.natural_size**2 / self.operator.inverse_norm / 2
+        operator, origin, state = self.operator, self.origin, self.whole(fields["state"])
+        x = state - origin
+        energy = x @ (operator.full_stiffness @ x) / 2
+        if origin:
+            energy += origin * operator.constant_force @ (x + origin / 2)
+        return float(energy - self.space.weights @ (self.source * state))
 
     def residual(self, fields: Fields) -> float:
-        return self.complementarity(fields["state"], self.multiplier(fields["state"]))
+        return max(super().residual(fields).values())
 
-    def complementarity(self, state: Array, multiplier: Array) -> float:
-        # ‖A⁻¹‖ turns the multiplier into the displacement that it can cause.
-        released = state + self.operator.inverse_norm * multiplier
-        gap = self.space.norm(state - np.clip(released, self.lower, self.upper))
-        return relative(gap, self.space.norm(state), self.natural_size)
-
-    def compared(self, fields: Fields) -> Sample:
-        state = self.nodal(fields)["state"]
-        return Sample(state, self.space.weights, self.space.points, self.natural_size)
+    def contact(self, state: Array) -> list[Mask]:
+        """The nodes on the lower obstacle, and those on the upper."""
+        return [touches(state, bound) for bound in (self.lower, self.upper)]
 
     def nodal(self, fields: Fields) -> dict[str, Array]:
-        return {
-            "state": self.space.extend(fields["state"], self.boundary_values),
-            "multiplier": self.space.extend(self.multiplier(fields["state"])),
-        }
+        force = self.form.load - self.form.hessian @ (fields["state"] - self.origin)
+        multiplier = self.space.extend(force / self.weights)
+        return {"state": self.whole(fields["state"]), "multiplier": multiplier}
 
     def pictures(self, result: Result) -> list[Panel]:
-        state, nodal = result.fields["state"], self.nodal(result.fields)
-        touching = 1e-7 * np.abs(state).max()
-        contact = {
-            "on the lower obstacle": state <= self.lower + touching,
-            "on the upper obstacle": state >= self.upper - touching,
-        }
+        nodal, (lower, upper) = self.nodal(result.fields), self.contact(result.fields["state"])
+        contact = {"on the lower obstacle": lower, "on the upper obstacle": upper}
         return [
             self.space.picture("solution u", nodal["state"], contact),
             self.space.picture("multiplier λ", nodal["multiplier"]),

@@ -22,7 +22,8 @@ from ssncompare.problems.ode import OdeProblem
 from ssncompare.problems.time_optimal.horizon import Horizon, controllable_space, find_horizon
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
-from ssncompare.space.sample import Sample, norm, relative
+from ssncompare.space.sample import Sample, norm
+from ssncompare.space.scale import ratio
 
 
 class TimeOptimalData(Table):
@@ -77,8 +78,8 @@ class TimeOptimal(OdeProblem[TimeOptimalData]):
         implicit, gain = self.step_matrices(length)
         defects = x[:-1] + u @ gain.T - x[1:] @ implicit.T
         ends = np.array([self.start - x[0], x[-1] - self.goal])
-        # Each state is measured in its own unit, unless it is only the others' rounding error.
-        sizes = np.abs(x).max(axis=0)
+        # Each state is measured against its own variation, unless that is the others' rounding.
+        sizes = np.ptp(x, axis=0)
         sizes = np.maximum(sizes, 1e-6 * sizes.max() or 1.0)
         parts = {
             "state equation": float((np.abs(defects).sum(axis=0) / sizes).max()),
@@ -97,9 +98,9 @@ class TimeOptimal(OdeProblem[TimeOptimalData]):
         # reachable set p is huge, and defects that look harmless, even rounding, decide the time.
         shift = abs(np.sum(p * defects) + p[0] @ ends[0] + p[-1] @ implicit @ ends[1])
         shift += length * abs(np.sum(np.abs(switching) + switching * u))
-        shift += np.finfo(float).eps * sensitivity
+        shift += np.finfo(float).eps * np.abs(p).max(axis=0) @ np.abs(x).max(axis=0)
         return parts | {
-            "adjoint equation": relative(adjoint_defects @ sizes, sensitivity),
+            "adjoint equation": ratio(adjoint_defects @ sizes, sensitivity),
             "maximum principle": norm(u - projected, self.h),
             "transversality condition": abs(hamiltonian),
             "final time": shift / tau,

@@ -100,7 +100,7 @@ def regularised_path(
 ) -> Iterator[tuple[float, Extremal]]:
     """Solutions for ε from `first` down to `last`, for as long as they can be found."""
 
-    def stage(epsilon: float, _: Array) -> Outcome[Iterate]:
+    def stage(epsilon: float, _: object) -> Outcome[Iterate]:
         # Newton's method is singular if the narrower band holds too few controls, and only local.
         # The problem that is linearised in τ is convex, and its solution is a safe start.
         response = shooting.response(guess.tau)
@@ -112,9 +112,7 @@ def regularised_path(
             return Outcome(system.evaluate(start), Status.DIVERGED, 0)
         return newton(system, start, log, tolerance, max_steps=_MAX_STEPS)
 
-    for epsilon, outcome in follow_path(
-        stage, np.empty(0), log, first=first, last=last, factor=0.1
-    ):
+    for epsilon, outcome in follow_path(stage, None, log, first=first, last=last, factor=0.1):
         if outcome.converged:
             guess = outcome.point.extremal
             yield epsilon, guess

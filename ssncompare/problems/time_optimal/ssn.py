@@ -41,7 +41,7 @@ def ssn_nested(problem: TimeOptimal, options: NewtonOptions) -> Result:
     ) -> Result:
         return _solve(grid, options, coarse, only_a_start=grid is not problem)
 
-    return nested(solve, problem, options, coarse_tolerance=_COARSE_TOLERANCE)
+    return nested(solve, _COARSE_TOLERANCE)(problem, options)
 
 
 def _solve(

@@ -4,6 +4,8 @@ The fields are `state`, u on the unknown nodes, and `dual`, λ on the cells of t
 They solve A u + Λ*(gλ) = f with |λ| ≤ 1 and λ·Λu = |Λu|. Only u is unique.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import ClassVar
@@ -11,22 +13,21 @@ from typing import ClassVar
 import numpy as np
 
 from ssncompare.arrays import Array, Fields, Indices, Mask, Sparse
+from ssncompare.convex.composite import Composite, Part
+from ssncompare.convex.terms import touches
 from ssncompare.errors import InputError
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
 from ssncompare.model.fields import FieldValue, NonNegative, Positive
 from ssncompare.model.schema import DataT, ModelTables, NewtonOptions, Table, default
-from ssncompare.problems.builtin import PdeProblem
+from ssncompare.problems.convex import EnergyProblem
 from ssncompare.problems.total_variation import image
-from ssncompare.problems.total_variation.term import NonsmoothTerm, checked_sample, lengths, project
+from ssncompare.problems.total_variation.cells import Cells, checked_sample
 from ssncompare.result import Result
 from ssncompare.space.base import Coefficients
 from ssncompare.space.operator import EllipticOperator
 from ssncompare.space.panels import Map, Panel
 from ssncompare.space.pointwise import shrink
-from ssncompare.space.sample import Sample, relative
-
-# At the judge's limit the error is then at most (1 + 4) · 1e-6, so two accepted answers agree.
-_GAP_ALLOWANCE = 4.0
+from ssncompare.space.scale import Scale
 
 
 class TotalVariationOptions(NewtonOptions):
@@ -34,17 +35,17 @@ class TotalVariationOptions(NewtonOptions):
     """The residual is the root of a duality gap, so this asks for a relative gap of 4e-12."""
 
 
-class TotalVariation(PdeProblem[DataT]):
-    """What the three problems share. Each sets `term` and `load` in its constructor."""
+class TotalVariation(EnergyProblem[DataT]):
+    """What the three problems share. Each sets `cells` and `load` in its constructor."""
 
     Options = TotalVariationOptions
     solvers = ("ssn", "ssn-nested", "al", "uzawa", "casadi", "pyomo")
     exact_keys = ("state", "objective")
     free_boundary: ClassVar[bool] = True
 
-    term: NonsmoothTerm
+    cells: Cells
     load: Array
-    """f times the quadrature weights."""
+    """f − A origin, times the quadrature weights."""
 
     def __init__(self, model: ModelTables[DataT], n: int) -> None:
         if model.domain.grid == "nodes":
@@ -52,7 +53,6 @@ class TotalVariation(PdeProblem[DataT]):
         super().__init__(model, n)
         space = self.space
         self.nodes: Indices = np.arange(space.size) if self.free_boundary else space.interior
-        self.weights = space.weights[self.nodes]
         self.unknowns = self.nodes.size
 
     @property
@@ -61,7 +61,7 @@ class TotalVariation(PdeProblem[DataT]):
         return self.operator.full_stiffness if self.free_boundary else self.operator.stiffness
 
     def assemble(self) -> None:
-        _ = self.stiffness, self.term.matrix
+        _ = self.form
 
     @cached_property
     def solver(self) -> LinearSolver:
@@ -72,63 +72,46 @@ class TotalVariation(PdeProblem[DataT]):
         )
 
     @cached_property
-    def natural_state(self) -> Array:
-        """A state of the size that the data suggest: the solution for g = 0."""
+    def form(self) -> Composite:
+        part = Part(self.cells.term, self.cells.matrix)
+        return Composite(self.stiffness, self.load, [part], lambda r: self.solver.solve(r))
+
+    @cached_property
+    def free_state(self) -> Array:
+        """The x for g = 0, from which both sides take their first guess of its size."""
         return self.solver.solve(self.load)
 
     @cached_property
-    def natural_energy(self) -> float:
-        return self.energy_norm(self.natural_state)
+    def free_strain(self) -> float:
+        """The mean of its |Λx|."""
+        term = self.cells.term
+        total = term.cell_weights @ term.lengths(self.cells.matrix @ self.free_state)
+        return float(total / (term.cell_weights.sum() or 1.0))
 
-    @cached_property
-    def natural_strain(self) -> float:
-        """The size of |Λu| that the data suggest."""
-        return self.term.value(self.natural_state) / (self.term.weights.sum() or 1.0)
+    def primal_dual(self, fields: Fields) -> tuple[Array, list[Array]]:
+        return fields["state"] - self.origin, [self.cells.term.admissible(fields["dual"].ravel())]
 
-    def energy_norm(self, state: Array) -> float:
-        return float(np.sqrt(abs(state @ (self.stiffness @ state))))
-
-    def defect(self, state: Array, dual: Array) -> Array:
-        """f − A u − Λ*(gλ), times the quadrature weights."""
-        return self.load - self.stiffness @ state - self.term.force(dual)
+    def answer(self, x: Array, dual: Array) -> Fields:
+        return {"state": self.origin + x, "dual": dual.reshape(self.cells.term.components, -1)}
 
     def objective(self, fields: Fields) -> float:
-        state = fields["state"]
-        return float(state @ (self.stiffness @ state / 2 - self.load)) + self.term.value(state)
+        x = fields["state"] - self.origin
+        return self.energy(x) + self.cells.term.value(self.cells.matrix @ x)
 
-    def objective_size(self) -> float:
-        return self.natural_energy**2 / 2
+    def energy_scale(self, scale: Scale) -> float:
+        """At rest, any move costs in proportion to g."""
+        moving = self.cells.term.cell_weights.sum() * self.free_strain if scale.floor else 0.0
+        return super().energy_scale(scale) + moving
 
-    def residual(self, fields: Fields) -> dict[str, float]:
-        """The two terms of a bound on the error, in the energy norm and for any |λ| ≤ 1:
-
-        ‖u − u*‖ ≤ ‖A⁻¹(f − A u − Λ*(gλ))‖ + (∫ g(|Λu| − λ·Λu))^½.
-        """
-        state, dual = fields["state"], project(fields["dual"])
-        return {
-            "balance of forces": self.imbalance(state, dual),
-            "complementarity": self.complementarity(state, dual),
-        }
-
-    def imbalance(self, state: Array, dual: Array) -> float:
-        defect = self.defect(state, dual)
-        return self._relative(abs(float(defect @ self.solver.solve(defect))), state)
-
-    def complementarity(self, state: Array, dual: Array) -> float:
-        return self._relative(self.term.gap(state, dual), state) / _GAP_ALLOWANCE
-
-    def compared(self, fields: Fields) -> Sample:
-        space = self.space
-        state = space.extend(fields["state"])
-        return Sample(state, space.weights, space.points, space.norm(self.natural_state))
+    def energy(self, x: Array) -> float:
+        """The objective's smooth part."""
+        return float(x @ (self.stiffness @ x / 2 - self.load))
 
     def rigid(self, state: Array) -> Mask:
         """The unknown nodes that mostly touch cells with Λu = 0, to the accuracy of an answer."""
-        still = lengths(self.term.apply(state)) <= 1e-6 * self.natural_strain
-        return self.term.on_nodes(1.0 * still) > 0.5
-
-    def _relative(self, squared_error: float, state: Array) -> float:
-        return relative(float(np.sqrt(squared_error)), self.energy_norm(state), self.natural_energy)
+        term = self.cells.term
+        strain = term.lengths(self.cells.matrix @ (state - self.origin) - term.centre)
+        return self.cells.on_nodes(1.0 * touches(strain, 0.0, self.free_strain)) > 0.5
 
 
 class BinghamData(Table):
@@ -160,7 +143,7 @@ class Bingham(TotalVariation[BinghamData]):
         constant = data.viscosity.coefficient(space)
         diffusion = viscosity if callable(constant) else constant
         self.operator = EllipticOperator(space, Coefficients(diffusion))
-        self.term = NonsmoothTerm.of_gradient(space, self.nodes, data.yield_stress)
+        self.cells = Cells.of_gradient(space, self.nodes, data.yield_stress)
         self.load = self.weights * self.interior_values(data.source)
 
     def scalars(self, fields: Fields) -> dict[str, float]:
@@ -194,16 +177,21 @@ class Denoising(TotalVariation[DenoisingData]):
         super().__init__(model, n)
         space, data = self.space, self.data
         self.operator = EllipticOperator(space, Coefficients(data.smoothing, reaction=1.0))
-        self.term = NonsmoothTerm.of_gradient(space, self.nodes, data.tv_weight)
+        self.cells = Cells.of_gradient(space, self.nodes, data.tv_weight)
         self.image = data.image.on(space)
-        self.load = self.weights * self.image
+        self.origin = float(self.image.min() + self.image.max()) / 2
+        self.load = self.weights * (self.image - self.origin)
 
-    def objective(self, fields: Fields) -> float:
+    def energy(self, x: Array) -> float:
         # Expanding the square would cancel digits where u is close to z.
-        state = fields["state"]
-        roughness = state @ (self._laplacian @ state) if self.data.smoothing else 0.0
-        quadratic = self.data.smoothing * roughness + self.space.norm(state - self.image) ** 2
-        return float(quadratic / 2) + self.term.value(state)
+        roughness = x @ (self._laplacian @ x) if self.data.smoothing else 0.0
+        misfit = self.space.norm(x - (self.image - self.origin))
+        return float(self.data.smoothing * roughness + misfit**2) / 2
+
+    def at_rest(self, fields: Fields) -> Iterator[Fields]:
+        yield fields | {
+            "state": np.full(self.unknowns, self.origin + self.load.sum() / self.weights.sum())
+        }
 
     def pictures(self, result: Result) -> list[Panel]:
         shown = {"noisy image z": self.image, "cleaned image u": result.fields["state"]}
@@ -239,30 +227,36 @@ class Friction(TotalVariation[FrictionData]):
     def __init__(self, model: ModelTables[FrictionData], n: int) -> None:
         super().__init__(model, n)
         space = self.space
-        self._reaction = checked_sample(model.operator.reaction, space, space.points)
-        if not self._reaction.any():
+        if not checked_sample(model.operator.reaction, space, space.points).any():
             raise InputError(
                 "operator.reaction: friction needs a positive reaction, "
                 "or the body may slide without bound"
             )
         self.require_energy()
-        self.term = NonsmoothTerm.of_trace(space, self.data.friction)
-        self.load = self.weights * self.data.source.on(space)
+        trace, spring = Cells.of_trace(space, self.data.friction), self.operator.constant_force
+        self._force = self.weights * self.data.source.on(space)
+        # The rigid slide that friction cannot prevent.
+        self.origin = float(shrink(self._force.sum(), trace.term.weights.sum()) / spring.sum())
+        self.cells = replace(trace, term=replace(trace.term, centre=-self.origin))
+        self.load = self._force - self.origin * spring
 
     @cached_property
-    def natural_state(self) -> Array:
-        """About the solution that sticks, plus the rigid slide that friction cannot prevent.
-
-        The solution for g = 0 would not do: it grows like 1 / reaction even where nothing slips.
-        """
+    def free_state(self) -> Array:
+        """About the x that sticks. That for g = 0 grows like 1 / reaction, slip or not."""
         state, inside = self.load / self.stiffness.diagonal(), self.space.interior
         state[inside] = self.operator.solver.solve(self.load[inside])
-        slide = shrink(self.load.sum(), self.term.weights.sum())
-        return state + slide / (self._reaction @ self.weights)
+        return state
 
     @cached_property
-    def natural_strain(self) -> float:
-        return self.space.norm(self.natural_state) / float(np.sqrt(self.weights.sum()))
+    def data_size(self) -> float:
+        return self.space.norm(self.free_state)
+
+    @cached_property
+    def free_strain(self) -> float:
+        return self.space.norm(self.free_state) / np.sqrt(self.weights.sum()) + abs(self.origin)
+
+    def energy(self, x: Array) -> float:
+        return super().energy(x) - self.origin * float(np.sum(self._force + self.load)) / 2
 
     def pictures(self, result: Result) -> list[Panel]:
         state = result.fields["state"]

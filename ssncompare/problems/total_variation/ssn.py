@@ -1,160 +1,156 @@
 """Solvers for A u + Λ*(gλ) = f, λ = v / max(1, |v|) with v = λ + cΛu."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ssncompare.arrays import Array
+from ssncompare.linalg.green import solve_upper_triangle
 from ssncompare.model.schema import NewtonOptions
-from ssncompare.newton.augmented import augmented_lagrangian
+from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Point, System, newton
-from ssncompare.newton.nested import Coarse, nested
-from ssncompare.problems.total_variation.lagrangian import Subproblem
-from ssncompare.problems.total_variation.newton_matrix import newton_matrix
-from ssncompare.problems.total_variation.problem import TotalVariation
-from ssncompare.problems.total_variation.term import project
-from ssncompare.result import Result, Status
+from ssncompare.newton.multipliers import method_of_multipliers
+from ssncompare.newton.nested import Coarse, nested, transferred
+from ssncompare.problems.total_variation.problem import Friction, TotalVariation
+from ssncompare.result import Result
 from ssncompare.space.sample import norm
 
 Problem: TypeAlias = TotalVariation[Any]
 
-_GROWTH = 5.0
-_COARSE_TOLERANCE = 1e-3
-_PATIENCE = 60
-"""Updates in which the residual must halve."""
 _UZAWA_STEPS = 10_000
 
 
-def ssn(problem: Problem, options: NewtonOptions) -> Result:
+def ssn(problem: Problem, options: NewtonOptions, coarse: Coarse[Problem] | None = None) -> Result:
     """Primal-dual Newton steps, after nearly each of which λ is updated and c grows.
 
     For c = ∞ this is Newton's method on the unregularised system, whose matrix is singular since λ
     is not unique. A finite c stabilises the step without moving the solution.
     """
-    return _solve(problem, options, None)
+    return _solve(problem, options, coarse, accuracy=0.7, growth=5)
 
 
-def ssn_nested(problem: Problem, options: NewtonOptions) -> Result:
-    """The same, started from u and λ on the next coarser grid."""
-    return nested(_solve, problem, options, coarse_tolerance=_COARSE_TOLERANCE)
+ssn_nested = nested(ssn, coarse_tolerance=1e-3)
 
 
 def al(problem: Problem, options: NewtonOptions) -> Result:
     """The augmented Lagrangian method, which solves each subproblem before it updates λ."""
-    log, matrix = Log(options.max_iterations), newton_matrix(problem)
-    least, greatest = _penalty_range(problem)
+    return _solve(problem, options, None, accuracy=1e-2, growth=10)
 
-    def imbalance(state: Array, _: Array, update: Array) -> float:
-        return problem.imbalance(state, update)
 
-    outcome = augmented_lagrangian(
-        lambda multiplier, penalty: Subproblem(problem, matrix, multiplier, penalty, imbalance),
-        lambda point: (point.update, _residual(problem, point.x, point.update)),
-        np.zeros(problem.unknowns),
-        np.zeros(problem.term.shape),
-        log,
+def _solve(
+    problem: Problem,
+    options: NewtonOptions,
+    coarse: Coarse[Problem] | None,
+    *,
+    accuracy: float,
+    growth: float,
+) -> Result:
+    heuristics = Heuristics(carry=True, full_steps=10, accuracy=accuracy)
+    system = lagrangian(problem, Log(options.max_iterations), heuristics)
+    # This penalty barely stiffens the rigid zones.
+    penalty = 10 / (problem.free_strain or 1.0)
+    if coarse is None:
+        start = system.start(np.zeros(problem.unknowns))
+    else:
+        start, penalty = system.start(*_prolonged(problem, coarse)), 10 * penalty
+    return method_of_multipliers(
+        problem,
+        system,
+        start,
+        lambda point: problem.answer(point.x, *point.carried),
         options.tolerance,
-        penalty=least,
-        max_penalty=greatest,
+        penalty=penalty,
+        growth=growth,
     )
-    return log.result({"state": outcome.point.x, "dual": outcome.point.update}, outcome.status)
+
+
+def _prolonged(problem: Problem, coarse: Coarse[Problem]) -> tuple[Array, list[Array]]:
+    rough, fields = coarse.problem, coarse.result.fields
+    touched = rough.cells.incidence.sum(axis=0) > 0
+    nodal = rough.cells.on_nodes(fields["dual"]).T[touched]
+    nodal = transferred(nodal, rough.space, rough.nodes[touched], problem.space, problem.nodes)
+    dual = np.concatenate([problem.cells.on_cells(component) for component in nodal.T])
+    state = problem.space.prolong(rough.space, fields["state"])
+    return state - problem.origin, [problem.cells.term.admissible(dual)]
+
+
+class OnTheBoundary(Lagrangian):
+    """Friction changes K on the boundary only, where cosine transforms diagonalise the rest.
+
+    Woodbury's identity leaves two transform solves, and a dense system on the nodes that stick.
+    """
+
+    def __init__(self, problem: Problem, log: Log, heuristics: Heuristics) -> None:
+        super().__init__(problem.form, log, heuristics)
+        cosine = problem.operator.cosine
+        assert cosine is not None
+        self._nodes = problem.cells.matrix.indices
+        self._green = cosine.green.upper_triangle(
+            np.unravel_index(self._nodes, cosine.weights.shape)
+        )
+
+    def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
+        springs = point.pieces[0].term.weights * derivatives[0].ravel()
+        free_response = self.form.inverse(point.defect)
+        if not (held := np.flatnonzero(springs > 0)).size:
+            return free_response
+        matrix, nodes = self._green[np.ix_(held, held)], self._nodes[held]
+        matrix[np.diag_indices_from(matrix)] += 1 / springs[held]
+        forces = np.zeros_like(point.defect)
+        forces[nodes] = solve_upper_triangle(matrix, free_response[nodes])
+        step = self.form.inverse(point.defect - forces)
+        step[nodes] = forces[nodes] / springs[held]  # A stiff spring would amplify its rounding.
+        return step
+
+
+def lagrangian(problem: Problem, log: Log, heuristics: Heuristics) -> Lagrangian:
+    cosine = problem.operator.cosine if isinstance(problem, Friction) else None
+    # In 3D the boundary is too large for a dense matrix, and under a tiny reaction Green's
+    # function is a constant that drowns the rest.
+    if cosine and problem.space.dimension == 2:
+        first_modes = cosine.eigenvalues[:2, :2]
+        if first_modes.min() > 1e-5 * first_modes.max():
+            return OnTheBoundary(problem, log, heuristics)
+    return Lagrangian(problem.form, log, heuristics)
 
 
 @dataclass
 class DualIterate(Point):
     """x is λ."""
 
-    state: Array
+    primal: Array
 
 
 class Uzawa(System[DualIterate]):
     """Projected gradient ascent on the dual problem."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        # The method converges for steps below 2 / curvature, and the estimate is from below.
-        self.step_size = 1.5 / (_dual_curvature(problem) or 1.0)
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self.problem, self.form, self.tolerance = problem, problem.form, tolerance
+        term, strain = problem.cells.term, problem.cells.matrix
+        # The method converges for steps below 2 / the largest eigenvalue of ΛA⁻¹Λ*g.
+        dual, size = np.random.default_rng(0).standard_normal(len(term.weights)), 0.0
+        for _ in range(30):
+            dual = strain @ self.form.inverse(self.form.force([dual / (size or 1.0)]))
+            size = norm(dual, term.weights)
+        self.step_size = 1.5 / (size or 1.0)
 
     def evaluate(self, x: Array) -> DualIterate:
-        problem = self.problem
-        state = problem.solver.solve(problem.load - problem.term.force(x))
-        return DualIterate(x, _residual(problem, state, x), state)
+        primal = self.form.inverse(self.form.load - self.form.force([x]))
+        residual = self.problem.worst(self.problem.answer(primal, x), self.tolerance)
+        return DualIterate(x, min(residual, 1.0), primal)
 
     def direction(self, point: DualIterate) -> Array:
-        return project(point.x + self.step_size * self.problem.term.apply(point.state)) - point.x
+        cells = self.problem.cells
+        trial = cells.matrix @ point.primal + point.x / self.step_size
+        return cells.term.prox(trial, self.step_size) - point.x
 
 
 def uzawa(problem: Problem, options: NewtonOptions) -> Result:
     """The explicit update of λ. Its steps reuse one factor, but it may need thousands."""
     limit_given = "max_iterations" in options.model_fields_set
     log = Log(options.max_iterations if limit_given else _UZAWA_STEPS)
-    outcome = newton(Uzawa(problem), np.zeros(problem.term.shape), log, options.tolerance)
-    return log.result({"state": outcome.point.state, "dual": outcome.point.x}, outcome.status)
-
-
-def _solve(problem: Problem, options: NewtonOptions, coarse: Coarse[Problem] | None) -> Result:
-    log, matrix = Log(options.max_iterations), newton_matrix(problem)
-    penalty, greatest = _penalty_range(problem)
-    state, dual = np.zeros(problem.unknowns), np.zeros(problem.term.shape)
-    if coarse is not None:
-        state, dual = _prolonged(problem, coarse)
-        penalty = min(10 * penalty, greatest)
-
-    def residual(state: Array, dual: Array, _: Array) -> float:
-        return _residual(problem, state, dual)
-
-    best, idle = math.inf, 0
-    while idle < _PATIENCE:
-        log.begin_stage(penalty)
-        subproblem = Subproblem(problem, matrix, dual, penalty, residual)
-        outcome = newton(subproblem, state, log, options.tolerance, stop=subproblem.nearly_solved)
-        point = outcome.point
-        state, dual = point.x, point.dual
-        if point.residual <= options.tolerance or not outcome.converged:
-            return log.result({"state": state, "dual": dual}, outcome.status)
-        best, idle = (point.residual, 0) if point.residual < best / 2 else (best, idle + 1)
-        # A larger c closes the gap but makes the forces harder to balance, so it grows no
-        # further than it must.
-        if problem.complementarity(state, dual) > options.tolerance / 2:
-            penalty = min(_GROWTH * penalty, greatest)
-    message = f"the residual stalls at {best:.1e}; rounding may rule out a smaller tolerance"
-    return log.result({"state": state, "dual": dual}, Status.DIVERGED, message)
-
-
-def _residual(problem: Problem, state: Array, dual: Array) -> float:
-    return float(np.max([*problem.residual({"state": state, "dual": dual}).values()]))
-
-
-def _penalty_range(problem: Problem) -> tuple[float, float]:
-    """From a penalty that barely stiffens the rigid zones, to one at which K drowns in rounding."""
-    term, weights = problem.term, problem.weights
-    if not term.weights.size:
-        return 1.0, 1.0
-    stiffest = (term.weights @ sum(part**2 for part in term.components) / weights).max()
-    smooth = problem.solver.solve(weights)
-    compliance = (weights @ smooth**2) / (weights @ smooth)
-    greatest = 0.1 / (np.finfo(float).eps * stiffest * compliance)
-    return 10 / max(problem.natural_strain, 1e4 / greatest), greatest
-
-
-def _prolonged(problem: Problem, coarse: Coarse[Problem]) -> tuple[Array, Array]:
-    space, rough, fields = problem.space, coarse.problem, coarse.result.fields
-    # Nodes that touch no cell hold 0, so the interpolated values are divided by their coverage.
-    nodal = rough.term.on_nodes(np.vstack([fields["dual"], np.ones(rough.term.shape[1])]))
-    prolongation = space.prolongation(rough.space)[problem.nodes][:, rough.nodes]
-    cellwise = problem.term.on_cells(nodal @ prolongation.T)
-    dual = cellwise[:-1] / np.maximum(cellwise[-1], 1e-12)
-    return prolongation @ fields["state"], project(dual)
-
-
-def _dual_curvature(problem: Problem) -> float:
-    """The largest eigenvalue of ΛA⁻¹Λ*g, by the power method."""
-    term = problem.term
-    dual, size = np.random.default_rng(0).standard_normal(term.shape), 0.0
-    for _ in range(30):
-        dual = term.apply(problem.solver.solve(term.force(dual / (size or 1.0))))
-        size = norm(dual.T, term.weights)
-    return size
+    start = np.zeros_like(problem.cells.term.weights)
+    outcome = newton(Uzawa(problem, options.tolerance), start, log, options.tolerance)
+    return log.result(problem.answer(outcome.point.primal, outcome.point.x), outcome.status)

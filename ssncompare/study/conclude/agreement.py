@@ -2,22 +2,32 @@
 
 from typing import NamedTuple
 
-from ssncompare.space.sample import Sample, relative
+from ssncompare.problems.base import ERROR_LIMIT
+from ssncompare.space.sample import Sample
+from ssncompare.space.scale import apparent_objective_scale, apparent_scale, ratio
 from ssncompare.study.record import Record
 
-FIELD_LIMIT = 1e-5
+FIELD_LIMIT = ERROR_LIMIT
 OBJECTIVE_LIMIT = 1e-6
 
 
 class Answer(NamedTuple):
+    """The compared field and the objective, each with the scale that the judge found for it."""
+
     sample: Sample
+    scale: float
     objective: float
-    objective_size: float
+    objective_scale: float
 
     @classmethod
     def of(cls, record: Record) -> "Answer":
-        assert record.sample is not None
-        return cls(record.sample, record.row["objective"], record.row["objective_size"])
+        sample, row = record.sample, record.row
+        assert sample is not None
+        if "error_scale" in row:
+            return cls(sample, row["error_scale"], row["objective"], row["objective_scale"])
+        # Release 1 stored no scales.
+        size = apparent_objective_scale(row["objective"], row["objective_size"])
+        return cls(sample, apparent_scale(sample).size, row["objective"], size)
 
 
 class Distance(NamedTuple):
@@ -34,6 +44,6 @@ class Distance(NamedTuple):
 def distance(answer: Answer, reference: Answer) -> Distance:
     gap = abs(answer.objective - reference.objective)
     return Distance(
-        answer.sample.difference(reference.sample),
-        relative(gap, abs(reference.objective), reference.objective_size),
+        ratio(answer.sample.distance(reference.sample), max(answer.scale, reference.scale)),
+        ratio(gap, max(answer.objective_scale, reference.objective_scale)),
     )

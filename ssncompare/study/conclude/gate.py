@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ssncompare.errors import InputError
 from ssncompare.result import Status
-from ssncompare.space.sample import relative
 from ssncompare.study.columns import RUN
 from ssncompare.study.conclude.agreement import OBJECTIVE_LIMIT
 from ssncompare.study.conclude.tables import Tables
@@ -179,7 +179,7 @@ def _compare_run(
     if old.iterations is None or row.iterations is None:
         return Outcome.BETTER, f"it converges, where the baseline has {old.status}"
     change = abs(row.objective - old.objective)
-    if relative(change, abs(old.objective), run["objective_size"]) > OBJECTIVE_LIMIT:
+    if change > OBJECTIVE_LIMIT * np.fmax(abs(old.objective), run["objective_scale"]):
         return Outcome.OBJECTIVE_CHANGED, f"{old.objective:.10g} → {row.objective:.10g}"
     rise, steps = row.iterations - old.iterations, f"{old.iterations} → {row.iterations} steps"
     if abs(rise) <= slack.allowed(old.iterations):

@@ -8,14 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ssncompare.problems.base import Problem
+from ssncompare.arrays import Fields
+from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Problem
 from ssncompare.problems.builtin import BuiltinProblem
+from ssncompare.problems.convex import DISTANCE, Accuracy, ConvexProblem
 from ssncompare.result import Result, Status
 from ssncompare.space.sample import Sample, norm
+from ssncompare.space.scale import Scale, apparent_objective_scale, apparent_scale
+from ssncompare.study.conclude.agreement import Answer
 from ssncompare.study.plan.case import Case, Solver
 from ssncompare.study.record import Record
 
-RESIDUAL_LIMIT = 1e-6
+_UNKNOWN = Scale(np.nan)
+_STALLED = (Status.INACCURATE, Status.CYCLED, Status.DIVERGED, Status.MAX_ITERATIONS)
 
 
 @dataclass
@@ -29,9 +34,18 @@ class Judged:
     message: str
     objective: float = np.nan
     residual: float = np.nan
+    error_bound: float = np.nan
     sample: Sample | None = None
+    scale: Scale = _UNKNOWN
+    objective_size: float = np.nan
+    objective_scale: float = np.nan
     errors: dict[str, float] = field(default_factory=dict)
     scalars: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def answer(self) -> Answer:
+        assert self.sample is not None
+        return Answer(self.sample, self.scale.size, self.objective, self.objective_scale)
 
     def record(self) -> Record:
         problem, result, sample = self.problem, self.result, self.sample
@@ -39,6 +53,7 @@ class Judged:
         row |= {"h": problem.h, "unknowns": problem.unknowns, "engine": result.engine}
         row |= {"status": str(self.status), "message": self.message}
         row |= {"objective": self.objective, "residual": self.residual}
+        row["error_bound"] = self.error_bound
         row |= {"seconds": self.seconds, "build_seconds": result.build_seconds}
         for name in ("iterations", "outer_iterations", "coarse_iterations", "linear_iterations"):
             row[name] = getattr(result, name)
@@ -48,8 +63,23 @@ class Judged:
         if sample is None:
             return Record(row, result.history)
         row["norm"] = norm(sample.values, sample.weights)
-        row["objective_size"] = problem.objective_size()
+        row |= {"error_scale": self.scale.size, "absolute_floor": self.scale.floor}
+        row |= {"objective_size": self.objective_size, "objective_scale": self.objective_scale}
         return Record(row, result.history, sample, problem.convex, problem.pictures(result))
+
+
+@dataclass
+class _Referee:
+    """Tells IPOPT whether to go on. Its time is the judge's, and not IPOPT's."""
+
+    problem: Problem
+    seconds: float = 0.0
+
+    def __call__(self, fields: Fields) -> bool:
+        began = time.perf_counter()
+        status = judge(self.problem, Result(fields, 0), 0.0).status
+        self.seconds += time.perf_counter() - began
+        return status == Status.INACCURATE
 
 
 def solve_and_judge(case: Case, solver: Solver, n: int, engine: str | None = None) -> Judged:
@@ -63,12 +93,13 @@ def solve_and_judge(case: Case, solver: Solver, n: int, engine: str | None = Non
                 message = f"{chooser}, which chooses the parameter, failed: {choice.message}"
                 return Judged(problem, Result({}, 0, engine=""), np.nan, choice.status, message)
             problem.adopt(choice.scalars)
+    referee = _Referee(problem) if solver.function is None else None
     if solver.side == "ipopt":
         # Imported here, so that a Newton run's memory holds neither CasADi nor IPOPT.
         from ssncompare.nlp.ipopt import choose_engine, solve_nlp
 
         engine = choose_engine(engine)
-        run = partial(solve_nlp, partial(function, problem), case.ipopt_options, engine)
+        run = partial(solve_nlp, partial(function, problem), case.ipopt_options, engine, referee)
     else:
         run = partial(function, problem)
     began = time.perf_counter()
@@ -78,7 +109,7 @@ def solve_and_judge(case: Case, solver: Solver, n: int, engine: str | None = Non
         result = Result(
             {}, 0, Status.DIVERGED, message=f"a linear solve failed: {error}", engine=""
         )
-    seconds = time.perf_counter() - began
+    seconds = time.perf_counter() - began - (referee.seconds if referee else 0.0)
     if not isinstance(result, Result):
         raise TypeError(f"the solver must return a Result, not {type(result).__name__}")
     if solver.function and solver.side == "newton":
@@ -89,30 +120,87 @@ def solve_and_judge(case: Case, solver: Solver, n: int, engine: str | None = Non
 def judge(problem: Problem, result: Result, seconds: float, *, regularised: bool = False) -> Judged:
     """Recompute everything from the fields. A claim of success stands only if they bear it out."""
     judged = Judged(problem, result, seconds, Status(result.status), result.message)
-    fields = result.fields
-    if not fields or not all(np.isfinite(value).all() for value in fields.values()):
+    fields, accuracy = result.fields, None
+    usable = bool(fields) and all(np.isfinite(value).all() for value in fields.values())
+    if result.status == Status.INFEASIBLE:
+        judged.status, judged.message = _check_infeasibility(
+            problem, fields if usable else {}, result
+        )
+    if not usable:
         if result.converged:
             judged.status, judged.message = Status.DIVERGED, "the fields are missing or not finite"
         return judged
     with np.errstate(all="ignore"):
         judged.objective = float(problem.objective(fields))
+        residual: float | Mapping[str, float]
         if regularised and isinstance(problem, BuiltinProblem):
             residual = problem.regularised_residual(fields)
+        elif isinstance(problem, ConvexProblem):
+            accuracy = problem.accuracy(fields)
+            residual = problem.parts(fields, accuracy)
+            judged.error_bound = accuracy.error if accuracy.proved else np.nan
         else:
             residual = problem.residual(fields)
     parts = residual if isinstance(residual, Mapping) else {"optimality system": residual}
     worst = max(parts, key=lambda name: np.nan_to_num(abs(parts[name]), nan=np.inf))
     judged.residual = float(abs(parts[worst]))
+    claimed = result.converged or (accuracy is not None and result.status in _STALLED)
+    if claimed and judged.residual <= RESIDUAL_LIMIT and np.isfinite(judged.objective):
+        _accept(judged, accuracy)
+    elif claimed:
+        _reject(judged, worst, accuracy)
+    return judged
+
+
+def _accept(judged: Judged, accuracy: Accuracy | None) -> None:
+    problem, result, fields = judged.problem, judged.result, judged.result.fields
+    judged.status, judged.sample = Status.CONVERGED, problem.compared(fields)
+    judged.errors, judged.scalars = problem.errors(fields), problem.scalars(fields)
+    if accuracy and isinstance(problem, ConvexProblem):
+        judged.scale, judged.objective_size = accuracy.scale, problem.energy_scale(accuracy.scale)
+        judged.objective_scale = max(abs(judged.objective), judged.objective_size)
+    else:
+        judged.scale, judged.objective_size = (
+            apparent_scale(judged.sample),
+            problem.objective_size(),
+        )
+        judged.objective_scale = apparent_objective_scale(judged.objective, judged.objective_size)
+    notes = [result.message]
     if not result.converged:
-        return judged
-    if not (judged.residual <= RESIDUAL_LIMIT and np.isfinite(judged.objective)):
-        judged.status = Status.INACCURATE
-        judged.message = (
-            f"the solver claims success, but the residual of the {worst} is "
-            f"{judged.residual:.1e} (limit {RESIDUAL_LIMIT:.0e}) "
+        notes = [f"the solver stalled ({result.status}), but the judge accepts its answer"]
+    if judged.scale.floor:
+        limit = ERROR_LIMIT * judged.scale.size
+        notes.append(f"the solution is constant, so an absolute floor of {limit:.1e} decided")
+    judged.message = "; ".join(filter(None, notes))
+
+
+def _reject(judged: Judged, worst: str, accuracy: Accuracy | None) -> None:
+    problem, result = judged.problem, judged.result
+    if accuracy and worst == DISTANCE:
+        reach = f"may be {accuracy.error:.1e} of" if accuracy.error < 1 else "may exceed"
+        fault = f"the {DISTANCE} {reach} its variation (limit {ERROR_LIMIT:.0e})"
+    else:
+        fault = (
+            f"the residual of the {worst} is {judged.residual:.1e} (limit {RESIDUAL_LIMIT:.0e}) "
             f"and the objective {judged.objective:.6g}"
         )
-        return judged
-    judged.sample = problem.compared(fields)
-    judged.errors, judged.scalars = problem.errors(fields), problem.scalars(fields)
-    return judged
+    if result.converged:
+        judged.status, judged.message = Status.INACCURATE, f"the solver claims success, but {fault}"
+    if accuracy and worst == DISTANCE and isinstance(problem, ConvexProblem):
+        with np.errstate(all="ignore"):
+            if result.status != Status.MAX_ITERATIONS and (
+                cause := problem.beyond_precision(result.fields, accuracy)
+            ):
+                judged.status = Status.INACCURATE
+                judged.message = f"double precision cannot certify this answer: {cause}; {fault}"
+
+
+def _check_infeasibility(problem: Problem, fields: Fields, result: Result) -> tuple[Status, str]:
+    """A solver's word is not enough where a certificate can settle the matter."""
+    finding = problem.feasibility(fields) if isinstance(problem, BuiltinProblem) else None
+    if finding is None:
+        note = "this is the result of a local search, which the judge cannot confirm"
+        return Status.INFEASIBLE, "; ".join(filter(None, (result.message, note)))
+    if finding.feasible:
+        return Status.DIVERGED, f"the solver reports infeasibility, but {finding.reason}"
+    return Status.INFEASIBLE, f"{finding.reason} (the judge has checked a certificate)"

@@ -1,0 +1,135 @@
+"""Direct solvers for (K D W⁻¹ Kᵀ + E) x = r, the Newton system of a dual control problem.
+
+K is a stiffness matrix, W holds the quadrature weights, and D > 0 and E ≥ 0 are diagonal.
+"""
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dgbsv
+
+from ssncompare.arrays import Array, Sparse
+from ssncompare.linalg.direct import LU, Cholesky
+from ssncompare.linalg.green import GreenFunction, solve_upper_triangle
+from ssncompare.linalg.sine import SineSolver
+
+_SPOILT = 1e-4
+"""The share of a solution's energy that one step of refinement may still correct."""
+
+
+class FourthOrder:
+    """Picks the best method for each system, and keeps what later ones can reuse."""
+
+    def __init__(
+        self, stiffness: Sparse, weights: Array, dimension: int, sine: SineSolver | None = None
+    ) -> None:
+        self.stiffness, self.weights = sparse.csr_array(stiffness), weights
+        self.dimension, self.sine, self._cholesky = dimension, sine, Cholesky()
+        self._too_stiff = False
+
+    def solve(self, diagonal: Array, rhs: Array, slopes: Array | None = None) -> Array:
+        """`diagonal` is E, and `slopes` is D, by default 1. `rhs` may have several columns."""
+        if self.dimension == 1:
+            return self.banded(diagonal, rhs, slopes)
+        # A sparse factor costs as much as a dense one on a few cross-sections of the grid.
+        few = (7 if self.dimension == 2 else 3) * len(diagonal) ** (1 - 1 / self.dimension)
+        if self.sine and slopes is None and rhs.ndim == 1 and np.count_nonzero(diagonal) <= few:
+            return self.on_support(diagonal, rhs)
+        if not self._too_stiff:
+            with suppress(np.linalg.LinAlgError):
+                return self.factorised(diagonal, rhs, slopes)
+        self._too_stiff = True
+        return self.mixed(diagonal, rhs, slopes)
+
+    def solve_bordered(self, diagonal: Array, border: Array, rhs: Array) -> Array:
+        """With border borderᵀ added to the matrix, by the formula of Sherman and Morrison."""
+        plain, response = self.solve(diagonal, np.column_stack([rhs, border])).T
+        return plain - response * (border @ plain) / (1 + border @ response)
+
+    def factorised(self, diagonal: Array, rhs: Array, slopes: Array | None = None) -> Array:
+        """By a Cholesky factor, on a fixed pattern. Raises `LinAlgError` if rounding spoils it."""
+        matrix = self._normal.copy() if slopes is None else self._product(slopes)
+        matrix.setdiag(matrix.diagonal() + diagonal)
+        solve = self._cholesky.factorise(matrix).solve
+        x, factors = solve(rhs), (1 if slopes is None else slopes) / self.weights
+        left = rhs - self.stiffness @ (factors * (self.stiffness.T @ x).T).T - (diagonal * x.T).T
+        correction = solve(left)
+        if np.any(np.sum(correction * left, axis=0) > _SPOILT * np.sum(x * rhs, axis=0)):
+            raise np.linalg.LinAlgError("the product has lost too many digits")
+        return x + correction
+
+    def mixed(self, diagonal: Array, rhs: Array, slopes: Array | None = None) -> Array:
+        """For x and W⁻¹Kᵀx together, which is slower but does not square K's condition number."""
+        stiffness, size, unit = self.stiffness, len(diagonal), self._unit
+        scaled = stiffness if slopes is None else stiffness @ sparse.diags_array(slopes)
+        matrix = sparse.block_array(
+            [
+                [scaled, sparse.diags_array(unit * diagonal)],
+                [-sparse.diags_array(self.weights), unit * stiffness.T],
+            ],
+            format="csr",
+        )
+        rows = sparse.diags_array(1 / abs(matrix).max(axis=1).toarray())
+        right = rows @ np.concatenate([rhs, np.zeros_like(rhs)])
+        return unit * LU(rows @ matrix, symmetric_pattern=False).solve(right)[size:]
+
+    def on_support(self, diagonal: Array, rhs: Array) -> Array:
+        """Woodbury's identity leaves sine transforms, and a dense matrix where E is not 0."""
+        sine, nodes = self.sine, np.flatnonzero(diagonal)
+        assert sine is not None
+        inverse = self.weights[0] / sine.eigenvalues**2
+        solution = sine.transform(inverse * sine.transform(rhs))
+        if not nodes.size:
+            return solution
+        matrix = self._green.upper_triangle([i + 1 for i in np.unravel_index(nodes, sine.shape)])
+        matrix[np.diag_indices_from(matrix)] += 1 / diagonal[nodes]
+        forces = np.zeros_like(rhs)
+        forces[nodes] = solve_upper_triangle(matrix, solution[nodes])
+        solution -= sine.transform(inverse * sine.transform(forces))
+        # Under a large E, the difference above is all rounding error.
+        solution[nodes] = forces[nodes] / diagonal[nodes]
+        return solution
+
+    def banded(self, diagonal: Array, rhs: Array, slopes: Array | None = None) -> Array:
+        """The same in 1D, where the product is singular to working precision on fine grids."""
+        size, weights, unit = len(diagonal), self.weights, self._unit
+        slopes = np.ones(size) if slopes is None else slopes
+        below, middle, above = (self.stiffness.diagonal(k) for k in (-1, 0, 1))
+        below, above = np.r_[0, below], np.r_[above, 0]
+        # The five diagonals by row, with the unknowns and the two equations interleaved.
+        rows = np.zeros((5, 2 * size))
+        rows[::2, 0::2] = below * np.roll(slopes, 1), middle * slopes, above * np.roll(slopes, -1)
+        rows[::2, 1::2] = unit * np.array([np.roll(above, 1), middle, np.roll(below, -1)])
+        rows[3, 0::2], rows[1, 1::2] = unit * diagonal, -weights
+        scales = np.abs(rows).max(axis=0)
+        band, right = np.zeros((7, 2 * size), order="F"), np.zeros((2 * size, *rhs.shape[1:]))
+        for offset, entries in enumerate(rows / scales, -2):
+            band[4 - offset] = np.roll(entries, offset)
+        right[0::2] = (rhs.T / scales[0::2]).T
+        *_, solution, singular = dgbsv(2, 2, band, right, overwrite_ab=True, overwrite_b=True)
+        if singular:
+            raise np.linalg.LinAlgError("the Newton matrix is singular")
+        return unit * solution[1::2]
+
+    def _product(self, slopes: Array | float) -> Sparse:
+        scaled = self.stiffness.copy()
+        scaled.data *= (slopes / self.weights)[scaled.indices]
+        return (scaled @ self.stiffness.T).sorted_indices()
+
+    @cached_property
+    def _unit(self) -> float:
+        """About ‖A⁻¹‖. With x in it and rows of equal size, no pivot depends on the units."""
+        cells = len(self.weights) ** (2 / self.dimension)
+        return float(cells * np.median(self.weights / np.abs(self.stiffness.diagonal())))
+
+    @cached_property
+    def _normal(self) -> Sparse:
+        return self._product(1.0)
+
+    @cached_property
+    def _green(self) -> GreenFunction:
+        assert self.sine is not None
+        spectrum = self.weights[0] / self.sine.eigenvalues.reshape(self.sine.shape) ** 2
+        return GreenFunction(np.pad(spectrum, 1), parity=-1)

@@ -1,0 +1,67 @@
+"""The method of multipliers, which on a dual problem is the proximal point method."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from ssncompare.arrays import Fields
+from ssncompare.newton.lagrangian import Iterate, Lagrangian
+from ssncompare.newton.loop import same_active_set
+from ssncompare.result import Result, Status
+
+_STAGE_STEPS = 15
+"""A stage that needs more is dropped, and tried again with a smaller penalty."""
+_RETREATS = 5
+_PATIENCE = 30
+"""Stages in which a residual must halve."""
+
+
+class Judge(Protocol):
+    def worst(self, fields: Fields, enough: float) -> float: ...
+
+    def infeasibility(self, fields: Fields) -> str | None: ...
+
+
+def method_of_multipliers(
+    problem: Judge,
+    system: Lagrangian,
+    point: Iterate,
+    answer: Callable[[Iterate], Fields],
+    tolerance: float,
+    *,
+    penalty: float,
+    growth: float = 5.0,
+) -> Result:
+    """Solve a stage, update the multipliers, raise the penalty by `growth`, and repeat.
+
+    It converges for any penalty, and faster for a large one. The iteration drives its own residual
+    to zero, which does not bound the error. So from √tolerance on it also asks the problem about
+    its `answer`, and ends once that residual is within the tolerance.
+    """
+    log, least, idle, retreats = system.log, np.full(2, np.inf), 0, 0
+    while idle < _PATIENCE:
+        log.begin_stage(penalty)
+        may_retreat = retreats < _RETREATS
+        outcome = system.solve_stage(
+            point, penalty, max_steps=_STAGE_STEPS if may_retreat else None
+        )
+        if may_retreat and not (outcome.converged or log.exhausted):
+            retreats += 1
+            penalty /= growth**retreats
+            continue
+        settled = outcome.steps == 1 and same_active_set(point, outcome.point)
+        point, fields, retreats = outcome.point, answer(outcome.point), 0
+        near = point.residual <= np.sqrt(tolerance)
+        residuals = np.array([point.residual, problem.worst(fields, tolerance) if near else np.inf])
+        if residuals[1] <= tolerance:
+            return log.result(fields, Status.CONVERGED)
+        if reason := problem.infeasibility(fields):
+            return log.result(fields, Status.INFEASIBLE, reason)
+        if not outcome.converged:
+            return log.result(fields, outcome.status)
+        halved = residuals < least / 2
+        least[halved], idle = residuals[halved], 0 if halved.any() else idle + 1
+        # Once the active set has settled, a stage is linear, and nothing holds the penalty back.
+        penalty = float(np.fmin(penalty * growth ** (1 + settled), system.max_penalty(point)))
+    return log.result(fields, Status.DIVERGED, f"the residual stalls at {least[0]:.1e}")

@@ -1,0 +1,199 @@
+"""The judge of the convex problems. A problem says where its solution lies; the rest is here."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ssncompare.arrays import Array, Fields
+from ssncompare.convex import bounds
+from ssncompare.convex.composite import Composite
+from ssncompare.model.schema import DataT
+from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT
+from ssncompare.problems.builtin import BuiltinProblem, Feasibility, PdeProblem
+from ssncompare.space.sample import Sample, norm
+from ssncompare.space.scale import ROUNDING, Scale, floor, proved_scale, ratio, variation
+
+DISTANCE = "distance to the solution"
+
+_RESOLUTION = 1e-13
+
+
+class Enclosure(NamedTuple):
+    """The solution's compared field lies within `radius` of `centre`."""
+
+    centre: Array
+    radius: float
+    proved: bool = True
+    """If not, the radius is an estimate."""
+    constant: bool = False
+    """Whether the problem's structure leaves the solution no variation."""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    distance: float
+    """A bound on the distance from an answer to the solution."""
+    scale: Scale
+    proved: bool
+
+    @property
+    def error(self) -> float:
+        return ratio(self.distance, self.scale.size)
+
+
+class ConvexProblem(BuiltinProblem[DataT]):
+    @abstractmethod
+    def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
+        """What these fields prove about the solution, the cheapest proof first."""
+
+    @abstractmethod
+    def at_rest(self, fields: Fields) -> Iterator[Fields]:
+        """Fields that would prove the solution to be constant, if it is."""
+
+    @property
+    @abstractmethod
+    def data_size(self) -> float:
+        """The norm that the data could give the compared field. It matters only at rest."""
+
+    @property
+    @abstractmethod
+    def modulus(self) -> float:
+        """The objective's modulus of convexity in the compared field."""
+
+    @property
+    def resolution(self) -> float:
+        """A variation that the rounding of the data may leave of none."""
+        return _RESOLUTION * self.data_size
+
+    def measured(self, fields: Fields) -> tuple[Array, Array]:
+        """The compared field and its weights, on the nodes that count for its variation."""
+        sample = self.compared(fields)
+        return sample.values, sample.weights
+
+    def equations(self, fields: Fields) -> dict[str, float]:
+        """The relative defects that tie the other fields to the compared one."""
+        return {}
+
+    def accuracy(self, fields: Fields, enough: float = RESIDUAL_LIMIT) -> Accuracy:
+        """The best bound on the error, or the first that is at most `enough`."""
+        values, weights = self.measured(fields)
+        found = []
+        for centre, radius, proved, constant in self._all_enclosures(fields, values, weights):
+            level = norm(centre, weights)
+            size = None if constant else proved_scale(centre, radius, weights, self.resolution)
+            scale = floor(level, self.data_size) if size is None else Scale(size)
+            distance = norm(values - centre, weights) + radius + ROUNDING * level
+            found.append(Accuracy(float(np.nan_to_num(distance, nan=np.inf)), scale, proved))
+            if found[-1].error <= enough:
+                break
+        return min(found, key=lambda each: (each.error, each.distance))
+
+    def residual(self, fields: Fields) -> Any:
+        return self.parts(fields, self.accuracy(fields))
+
+    def worst(self, fields: Fields, enough: float) -> float:
+        """The largest part of the residual, with no more work than it takes to get `enough`."""
+        accuracy = self.accuracy(fields, enough / RESIDUAL_LIMIT * ERROR_LIMIT)
+        return max(self.parts(fields, accuracy).values())
+
+    def infeasibility(self, fields: Fields) -> str | None:
+        """Why the constraints cannot be met, if the multipliers in these fields prove it."""
+        return None
+
+    def feasibility(self, fields: Fields) -> Feasibility | None:
+        return Feasibility(True, "the constraints of this problem can always be met")
+
+    def energy_scale(self, scale: Scale) -> float:
+        """What a move by the solution's scale costs: the objective's scale, if that is nearly 0."""
+        return self.modulus * max(scale.size, self.data_size if scale.floor else 0.0) ** 2
+
+    def parts(self, fields: Fields, accuracy: Accuracy) -> dict[str, float]:
+        """The whole residual, in which the limit on the error corresponds to the common limit."""
+        return {DISTANCE: accuracy.error / ERROR_LIMIT * RESIDUAL_LIMIT} | self.equations(fields)
+
+    def beyond_precision(self, fields: Fields, accuracy: Accuracy) -> str | None:
+        """Why no answer in double precision would do much better than this one, if so."""
+        values, weights = self.measured(fields)
+        spread, level = variation(values, weights), norm(values, weights)
+        if max(spread, accuracy.distance) < ROUNDING * level / ERROR_LIMIT:
+            return (
+                f"the solution varies by at most {(spread + accuracy.distance) / level:.0e} of its "
+                "level; remove the offset from the data"
+            )
+        random = np.random.default_rng(0)
+        rounded = {
+            name: each * (1 + ROUNDING * random.uniform(-1, 1, np.shape(each)))
+            for name, each in fields.items()
+        }
+        shift = abs(self.accuracy(rounded).distance - accuracy.distance)
+        if shift > max(0.01 * accuracy.distance, 0.1 * ERROR_LIMIT * spread):
+            return (
+                "the problem is so ill-conditioned that the last digit of the fields moves the "
+                "bound by more than the limit allows; narrow the range of the data, or lower n"
+            )
+        return None
+
+    def _all_enclosures(self, fields: Fields, values: Array, weights: Array) -> Iterator[Enclosure]:
+        yield from self.enclosures(fields)
+        tolerance = ERROR_LIMIT * floor(norm(values, weights), self.data_size or np.inf).size
+        if variation(values, weights) <= tolerance:
+            for resting in self.at_rest(fields):
+                yield from self.enclosures(resting)
+
+
+class EnergyProblem(ConvexProblem[DataT], PdeProblem[DataT]):
+    """A problem that minimises `form` in x = u − origin. The compared field is `state`, u."""
+
+    origin: float = 0.0
+    """An offset that the data show. Taking it out keeps it from the rounding errors."""
+
+    @property
+    @abstractmethod
+    def form(self) -> Composite: ...
+
+    @abstractmethod
+    def primal_dual(self, fields: Fields) -> tuple[Array, list[Array]]:
+        """A feasible x near the answer, and an admissible multiplier for each term."""
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.space.weights if self.unknowns == self.space.size else self.operator.weights
+
+    @cached_property
+    def compliance(self) -> float:
+        return bounds.compliance(self.form.inverse, self.weights)
+
+    @property
+    def modulus(self) -> float:
+        return 1 / self.compliance
+
+    @cached_property
+    def data_size(self) -> float:
+        return self.space.norm(self.form.inverse(np.abs(self.form.load)))
+
+    @property
+    def resolution(self) -> float:
+        """A soft region inflates the data's size, and is discounted."""
+        diagonal = self.form.hessian.diagonal()
+        return super().resolution * diagonal.min() / diagonal.max()
+
+    def compared(self, fields: Fields) -> Sample:
+        return Sample(self.whole(fields["state"]), self.space.weights, self.space.points)
+
+    def whole(self, state: Array) -> Array:
+        """The state on all nodes."""
+        return self.space.extend(state)
+
+    def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
+        x, multipliers = self.primal_dual(fields)
+        centre, softness = self.whole(self.origin + x), self.compliance
+        for radius in bounds.radii(self.form, x, multipliers, self.weights, softness, self.origin):
+            yield Enclosure(centre, radius)
+
+    def at_rest(self, fields: Fields) -> Iterator[Fields]:
+        for level in dict.fromkeys((self.origin, 0.0)):
+            yield fields | {"state": np.full(self.unknowns, level)}

@@ -1,0 +1,143 @@
+"""Minimise ½‖y − z‖² + cost(u) with A y = f + u: what the elliptic control problems share.
+
+The fields are `state`, `control` and `adjoint` on the interior nodes, with A*p = z − y. For any
+admissible u with the state y, any p with the defect d = z − y − A*p, and the Fenchel gap G of the
+cost at (u, p), the error obeys ‖y − y*‖² ≤ ‖d‖ ‖y − y*‖ + G.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ssncompare.arrays import Array, Fields
+from ssncompare.convex.bounds import error_radius
+from ssncompare.convex.composite import Composite, Map, Part
+from ssncompare.linalg.choice import LinearSolver
+from ssncompare.model.fields import Field
+from ssncompare.model.schema import DataT, ModelTables
+from ssncompare.problems.builtin import PdeProblem
+from ssncompare.problems.convex import ConvexProblem, Enclosure
+from ssncompare.space.operator import EllipticOperator
+from ssncompare.space.sample import Sample, norm
+from ssncompare.space.scale import ROUNDING, floored_ratio
+
+
+@dataclass(frozen=True)
+class Dual(Composite):
+    """½‖A*p − z‖² + cost*(p). Its gradient is the state equation's defect."""
+
+    operator: EllipticOperator
+
+    @classmethod
+    def of(cls, operator: EllipticOperator, target: Array, cost: Part) -> "Dual":
+        def normal(adjoint: Array) -> Array:
+            return operator.stiffness @ operator.apply_adjoint(adjoint)
+
+        def inverse(force: Array) -> Array:
+            return operator.solve_adjoint(operator.solver.solve(force))
+
+        return cls(Map(normal, normal), operator.stiffness @ target, [cost], inverse, operator)
+
+    def dual_norm(self, force: Array) -> float:
+        return norm(self.operator.solver.solve(force), self.operator.weights)
+
+
+class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
+    cost: Part
+    """The conjugate of the control's cost, on the nodes where the control acts."""
+    modulus = 1.0
+
+    def __init__(self, model: ModelTables[DataT], n: int, target: Field) -> None:
+        super().__init__(model, n)
+        self.full_target = target.on(self.space)
+        self.target = self.full_target[self.space.interior]
+
+    @cached_property
+    def dual(self) -> Dual:
+        return Dual.of(self.operator, self.target, self.cost)
+
+    @cached_property
+    def state_size(self) -> float:
+        """The size of what the data ask of the state."""
+        return self.space.norm(self.target)
+
+    @property
+    def data_size(self) -> float:
+        return self.state_size
+
+    def misfit(self, state: Array) -> float:
+        """½‖y − z‖²."""
+        return self.space.norm(self.space.extend(state) - self.full_target) ** 2 / 2
+
+    def compared(self, fields: Fields) -> Sample:
+        return Sample(self.space.extend(fields["state"]), self.space.weights, self.space.points)
+
+    def admissible_control(self, control: Array) -> Array:
+        restrict = self.cost.operator
+        return restrict.T @ self.cost.term.admissible(restrict @ control)
+
+    def admissible_adjoint(self, adjoint: Array) -> Array:
+        """The nearest at which the conjugate cost is finite."""
+        return adjoint
+
+    def gap(self, control: Array, adjoint: Array) -> float:
+        restrict, rounding = self.cost.operator, ROUNDING * np.abs(adjoint).max()
+        return self.cost.term.gap(restrict @ adjoint, restrict @ control, rounding)
+
+    def wanted_control(self, adjoint: Array) -> Array | None:
+        """The control that an adjoint asks for, if that is unique."""
+        return None
+
+    def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
+        """With the answer's adjoint, with the control's own, and with the control that this asks
+        for. The last two have none of the rounding errors of A*p."""
+        operator, restrict, given = self.operator, self.cost.operator, fields.get("adjoint")
+        multiplier, controls = (
+            fields.get("multiplier", 0.0),
+            [self.admissible_control(fields["control"])],
+        )
+        if given is not None:
+            given = self.admissible_adjoint(given)
+            controls.append(
+                restrict.T @ self.cost.term.snapped(restrict @ given, restrict @ controls[0])
+            )
+        for control in controls:
+            state, slope, solver = self.linearised(control, fields)
+            if given is not None:
+                pull = self.target - state - operator.apply_adjoint(given) - slope * given
+                yield self.enclosure(control, state, given, pull)
+            own = solver.solve_transposed(operator.weights * (self.target - state - multiplier))
+            yield self.enclosure(control, state, own, multiplier + np.zeros_like(state))
+            if (wanted := self.wanted_control(own)) is not None:
+                effect = solver.solve(operator.weights * (wanted - control))
+                yield self.enclosure(wanted, state + effect, own, multiplier - effect)
+
+    def linearised(self, control: Array, fields: Fields) -> tuple[Array, Any, LinearSolver]:
+        """The control's state, and N'(y) and a solver for A + N'(y) if there is a nonlinearity."""
+        return self.operator.solve(control), 0.0, self.operator.solver
+
+    def enclosure(self, control: Array, state: Array, adjoint: Array, pull: Array) -> Enclosure:
+        """`pull` is z − y − A*p."""
+        radius = error_radius(self.space.norm(pull), self.gap(control, adjoint))
+        return Enclosure(self.space.extend(state), radius)
+
+    def at_rest(self, fields: Fields) -> Iterator[Fields]:
+        adjoint = self.operator.solve_adjoint(self.target)
+        yield fields | {"control": np.zeros(self.unknowns), "adjoint": adjoint}
+
+    def equations(self, fields: Fields) -> dict[str, float]:
+        return self.defects(fields, fields["control"], self.target - fields["state"])
+
+    def defects(self, fields: Fields, forcing: Array, misfit: Array | None) -> dict[str, float]:
+        """Of A y = forcing and A*p = misfit, each measured by the error that it causes."""
+        operator, size, state = self.operator, self.space.norm, fields["state"]
+        error = size(state - operator.solve(forcing))
+        parts = {"state equation": floored_ratio(error, size(state), self.state_size)}
+        if misfit is not None:
+            error = size(fields["adjoint"] - operator.solve_adjoint(misfit))
+            natural = operator.inverse_norm * self.state_size
+            parts["adjoint equation"] = floored_ratio(error, size(fields["adjoint"]), natural)
+        return parts
