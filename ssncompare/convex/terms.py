@@ -112,7 +112,8 @@ class Piecewise(Term):
         lag = np.where(free, 0.0, multiplier - carried)
         # The trial point nearest to this one at which `prox` would give the carried multiplier.
         above = np.where(carried == 0, lag > 0, carried > 0)
-        distance = trial - np.where(above, self.high, self.low) - compliance * carried
+        kink = np.where(lag == 0, 0.0, np.where(above, self.high, self.low))
+        distance = trial - kink - compliance * carried
         steady = lag * distance <= compliance * lag**2
         return np.where(
             steady, (free | (lag != 0)) / compliance, lag / np.where(steady, 1, distance)

@@ -15,6 +15,8 @@ from ssncompare.linalg.direct import LU, Cholesky
 from ssncompare.linalg.green import GreenFunction, solve_upper_triangle
 from ssncompare.linalg.sine import SineSolver
 
+_CONTRAST = 1e3
+"""From this contrast in K on, the product may lose so many digits that each solve is checked."""
 _SPOILT = 1e-4
 """The share of a solution's energy that one step of refinement may still correct."""
 
@@ -27,7 +29,8 @@ class FourthOrder:
     ) -> None:
         self.stiffness, self.weights = sparse.csr_array(stiffness), weights
         self.dimension, self.sine, self._cholesky = dimension, sine, Cholesky()
-        self._too_stiff = False
+        diagonal = np.abs(self.stiffness.diagonal())
+        self._doubtful, self._too_stiff = diagonal.max() > _CONTRAST * diagonal.min(), False
 
     def solve(self, diagonal: Array, rhs: Array, slopes: Array | None = None) -> Array:
         """`diagonal` is E, and `slopes` is D, by default 1. `rhs` may have several columns."""
@@ -54,6 +57,8 @@ class FourthOrder:
         matrix.setdiag(matrix.diagonal() + diagonal)
         solve = self._cholesky.factorise(matrix).solve
         x, factors = solve(rhs), (1 if slopes is None else slopes) / self.weights
+        if not self._doubtful:
+            return x
         left = rhs - self.stiffness @ (factors * (self.stiffness.T @ x).T).T - (diagonal * x.T).T
         correction = solve(left)
         if np.any(np.sum(correction * left, axis=0) > _SPOILT * np.sum(x * rhs, axis=0)):

@@ -52,8 +52,11 @@ def method_of_multipliers(
             continue
         settled = outcome.steps == 1 and same_active_set(point, outcome.point)
         point, fields, retreats = outcome.point, answer(outcome.point), 0
-        near = point.residual <= np.sqrt(tolerance)
-        residuals = np.array([point.residual, problem.worst(fields, tolerance) if near else np.inf])
+        residuals = np.array([point.residual, np.inf])
+        if point.residual <= np.sqrt(tolerance):
+            # The dearer bounds are worth their cost only once the iteration has done its part.
+            enough = tolerance if point.residual <= 1e-3 * tolerance else np.inf
+            residuals[1] = problem.worst(fields, enough)
         if residuals[1] <= tolerance:
             return log.result(fields, Status.CONVERGED)
         if reason := problem.infeasibility(fields):

@@ -96,7 +96,7 @@ class ConvexProblem(BuiltinProblem[DataT]):
         return self.parts(fields, self.accuracy(fields))
 
     def worst(self, fields: Fields, enough: float) -> float:
-        """The largest part of the residual, with no more work than it takes to get `enough`."""
+        """The largest part of the residual, from the first bound that gives `enough`."""
         accuracy = self.accuracy(fields, enough / RESIDUAL_LIMIT * ERROR_LIMIT)
         return max(self.parts(fields, accuracy).values())
 

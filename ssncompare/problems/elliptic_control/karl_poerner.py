@@ -49,7 +49,9 @@ def joint_method(problem: EllipticControl, options: ControlOptions) -> Result:
             )
         outcome = system.finish_stage(start)
         point, fields = outcome.point, system.fields(outcome.point)
-        if problem.worst(fields, options.goal) <= options.goal:
+        defect, bias = _defects(problem, fields)
+        enough = options.goal if max(defect, bias) <= options.goal**2 else np.inf
+        if problem.worst(fields, enough) <= options.goal:
             status = Status.CONVERGED
         elif reason := problem.infeasibility(fields):
             status, message = Status.INFEASIBLE, reason
@@ -58,7 +60,6 @@ def joint_method(problem: EllipticControl, options: ControlOptions) -> Result:
         elif log.stages == _MAX_STAGES:
             status, message = Status.MAX_ITERATIONS, "the multipliers do not settle"
 
-        defect, bias = _defects(problem, fields)
         if defect / alpha <= _SUFFICIENT_DECREASE * reference:
             counts["successful_steps"] += 1
             # While no bound is touched there is nothing to compare with.

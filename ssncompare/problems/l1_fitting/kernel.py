@@ -93,8 +93,8 @@ class Kernel:
     @cached_property
     def averages(self) -> bool:
         """Whether Kx depends on the mean of x alone, so that every solution K*p/α is constant."""
-        tables = (factor.matrix / factor.column_weights for factor in self.factors)
-        return all((np.ptp(k, axis=1) <= ROUNDING * np.abs(k).max(axis=1)).all() for k in tables)
+        rows = (row / factor.column_weights for factor in self.factors for row in factor.matrix)
+        return all(np.ptp(row) <= ROUNDING * np.abs(row).max() for row in rows)
 
     @cached_property
     def modes(self) -> list[Modes]:

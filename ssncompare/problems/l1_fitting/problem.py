@@ -135,8 +135,9 @@ class L1Fitting(ConvexProblem[L1FittingData]):
             defect = self.space.norm(state + kernel.adjoint(multiplier) / alpha)
             return Enclosure(state, error_radius(defect, gap / alpha), constant=kernel.averages)
 
-        multiplier, misfit = self.term.admissible(-fields["dual"]), self.misfit(state)
+        multiplier = self.term.admissible(-fields["dual"])
         yield enclose(state, multiplier)
+        misfit = self.misfit(state)
         multiplier = l1_norm(self.weights).snapped(-misfit, multiplier)
         yield enclose(state, multiplier)
         # A gap counts with its root, and a move only linearly: so meet the data where |p| < 1.

@@ -55,8 +55,8 @@ class Contact(ActiveSet):
         return self.problem.operator.inverse_norm * force / self.problem.weights
 
     def _relative(self, point: Partition, displacement: Array) -> float:
-        scale = working_scale(point.x, self.problem.weights)
-        return min(ratio(self.problem.space.norm(displacement), scale), np.finfo(float).max)
+        size = self.problem.space.norm(displacement)
+        return ratio(size, working_scale(point.x, self.problem.weights) or size)
 
 
 class InexactContact(Contact):
