@@ -12,6 +12,7 @@ import numpy as np
 
 from ssncompare.arrays import Array, Mask
 from ssncompare.space.pointwise import excess, shrink, violated
+from ssncompare.space.scale import ROUNDING
 
 _TOUCHING = 1e-6
 _SNAP = 1e-7
@@ -64,6 +65,10 @@ class Term(Proximable):
     @abstractmethod
     def gap(self, z: Array, multiplier: Array, rounding: Array | float = 0.0) -> float:
         """g(z) + g*(λ) − (λ, z) for an admissible λ. A z within `rounding` of a kink is on it."""
+
+    def near_kink(self, z: Array, rounding: float) -> Mask:
+        """Where moving z by `rounding` could make the multiplier jump."""
+        return np.zeros(len(z), dtype=bool)
 
     def snapped(self, z: Array, multiplier: Array) -> Array:
         """A short proximal step, which puts λ on the bounds that an interior point only nears."""
@@ -145,6 +150,10 @@ class Piecewise(Term):
         room = np.minimum(np.minimum(multiplier - self.lower, self.upper - multiplier), to_zero)
         return np.where(self.alpha, 0.0, room)
 
+    def near_kink(self, z: Array, rounding: float) -> Mask:
+        near = np.minimum(np.abs(z - self.low), np.abs(z - self.high)) <= rounding
+        return near & (self.alpha == 0) & (self.lower < self.upper)
+
     def _best(self, rising: Array, falling: Array) -> Array:
         """The λ that belongs to z, given the slopes of g*(λ) − λz to either side of λ = 0."""
         pull = np.maximum(-rising, 0) - np.maximum(-falling, 0)
@@ -213,9 +222,15 @@ class EuclideanNorm(Term):
         return (penalty * self.lengths(trial - self.centre) > 1).view(np.int8)
 
     def gap(self, z: Array, multiplier: Array, rounding: Array | float = 0.0) -> float:
-        z, forgiven = z - self.centre, 2 * self.lengths(np.broadcast_to(rounding, z.shape))
-        slack = self.lengths(z) - self._inner(multiplier, z)
-        return float(self.cell_weights @ np.maximum(slack - forgiven, 0))
+        z, doubt = z - self.centre, self.lengths(np.broadcast_to(rounding, z.shape))
+        sizes = self.lengths(z)
+        # Rounding may hide a short z wholly, but of a long one it only turns the direction.
+        forgiven = ROUNDING * sizes + 2 * doubt**2 / np.where(
+            sizes > doubt, sizes, doubt + (doubt == 0)
+        )
+        return float(
+            self.cell_weights @ np.maximum(sizes - self._inner(multiplier, z) - forgiven, 0)
+        )
 
     def admissible(self, multiplier: Array) -> Array:
         return (self._rows(multiplier) / np.maximum(1, self.lengths(multiplier))).ravel()
@@ -283,6 +298,9 @@ class MaximumNorm(Term):
         z = shrink(z, rounding)
         slack = self.weights @ (np.abs(z) * (level - np.sign(z) * multiplier))
         return float(slack + mismatch**2 / (2 * self.alpha))
+
+    def near_kink(self, z: Array, rounding: float) -> Mask:
+        return np.abs(z - self.centre) <= rounding
 
     def predict(self, multiplier: Array, derivative: Array, change: Array) -> Array:
         diagonal, border = derivative

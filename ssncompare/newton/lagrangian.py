@@ -117,7 +117,7 @@ class Lagrangian(System[Iterate]):
         """The optimality system's defect at the carried multipliers, relative to the first."""
         imbalance = self.form.dual_norm(point.gradient + self.form.force(point.carried))
         lag = sum(piece.energy(piece.carried) for piece in point.pieces)
-        size = float(np.sqrt(imbalance**2 + lag))
+        size = float(np.sqrt(imbalance**2 + lag)) or self.form.dual_norm(point.defect)
         self._first = self._first or max(size, self.form.energy_norm(point.x))
         return ratio(size, self._first)
 

@@ -65,7 +65,7 @@ class MisfitDual(Lagrangian):
         worst = min(self.gain, np.sqrt(alpha))
         defect = max(float(np.linalg.norm(point.defect)) - self._rounding, 0.0)
         scale = working_scale(piece.multiplier, piece.term.weights) * (worst + alpha / worst)
-        return ratio(defect, max(scale, defect))
+        return ratio(defect, scale or defect)
 
     def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
         (part,), (derivative,) = self.form.parts, derivatives

@@ -132,8 +132,8 @@ class ConvexProblem(BuiltinProblem[DataT]):
         shift = abs(self.accuracy(rounded).distance - accuracy.distance)
         if shift > max(0.01 * accuracy.distance, 0.1 * ERROR_LIMIT * spread):
             return (
-                "the problem is so ill-conditioned that the last digit of the fields moves the "
-                "bound by more than the limit allows; narrow the range of the data, or lower n"
+                "the last digit of its fields moves the bound by more than the limit allows, "
+                "as it does where the solution is nearly constant or the data span a wide range"
             )
         return None
 
@@ -190,9 +190,13 @@ class EnergyProblem(ConvexProblem[DataT], PdeProblem[DataT]):
 
     def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
         x, multipliers = self.primal_dual(fields)
-        centre, softness = self.whole(self.origin + x), self.compliance
-        for radius in bounds.radii(self.form, x, multipliers, self.weights, softness, self.origin):
-            yield Enclosure(centre, radius)
+        form, weights = self.form, self.weights
+        for radius in bounds.radii(form, x, multipliers, weights, self.compliance, self.origin):
+            yield Enclosure(self.whole(self.origin + x), radius)
+        # The point that the multipliers balance has no defect for a soft Q to magnify.
+        x = x + form.inverse(form.defect(x, multipliers))
+        radius = next(bounds.radii(form, x, multipliers, weights, self.compliance, self.origin))
+        yield Enclosure(self.whole(self.origin + x), radius)
 
     def at_rest(self, fields: Fields) -> Iterator[Fields]:
         for level in dict.fromkeys((self.origin, 0.0)):

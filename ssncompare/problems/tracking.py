@@ -19,7 +19,7 @@ from ssncompare.linalg.choice import LinearSolver
 from ssncompare.model.fields import Field
 from ssncompare.model.schema import DataT, ModelTables
 from ssncompare.problems.builtin import PdeProblem
-from ssncompare.problems.convex import ConvexProblem, Enclosure
+from ssncompare.problems.convex import Accuracy, ConvexProblem, Enclosure
 from ssncompare.space.operator import EllipticOperator
 from ssncompare.space.sample import Sample, norm
 from ssncompare.space.scale import ROUNDING, floored_ratio
@@ -87,6 +87,20 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
         restrict, rounding = self.cost.operator, ROUNDING * np.abs(adjoint).max()
         return self.cost.term.gap(restrict @ adjoint, restrict @ control, rounding)
 
+    def doubt(self, control: Array, adjoint: Array) -> float:
+        """The change of target that `gap` overlooks, where it takes p to be on a kink."""
+        restrict, rounding = self.cost.operator, ROUNDING * np.abs(adjoint).max()
+        near = restrict.T @ (self.cost.term.near_kink(restrict @ adjoint, rounding) & control.any())
+        return rounding * self.space.norm(near * self.operator.row_sizes / self.operator.weights)
+
+    def beyond_precision(self, fields: Fields, accuracy: Accuracy) -> str | None:
+        if (
+            "adjoint" in fields
+            and self.doubt(fields["control"], fields["adjoint"]) > accuracy.distance / 10
+        ):
+            return "the adjoint is within rounding of a point where the control jumps"
+        return super().beyond_precision(fields, accuracy)
+
     def wanted_control(self, adjoint: Array) -> Array | None:
         """The control that an adjoint asks for, if that is unique."""
         return None
@@ -121,7 +135,8 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
 
     def enclosure(self, control: Array, state: Array, adjoint: Array, pull: Array) -> Enclosure:
         """`pull` is z − y − A*p."""
-        radius = error_radius(self.space.norm(pull), self.gap(control, adjoint))
+        defect = self.space.norm(pull) + self.doubt(control, adjoint)
+        radius = error_radius(defect, self.gap(control, adjoint))
         return Enclosure(self.space.extend(state), radius)
 
     def at_rest(self, fields: Fields) -> Iterator[Fields]:

@@ -78,6 +78,18 @@ def test_files_of_format_one_open_whole(tmp_path):
     assert [row.n for row in read_baseline(SAVED / "format-1/baseline.csv")] == [4, 8, 4, 8]
 
 
+@pytest.mark.parametrize("with_records", [True, False])
+def test_a_folder_without_error_bounds_gets_its_report(tmp_path, with_records):
+    folder = shutil.copytree(SAVED / "format-1/results", tmp_path / "results")
+    if not with_records:
+        shutil.rmtree(folder / "records")
+    runs = read_tables(folder).runs
+    assert runs["error_bound"].isna().all() and runs["agrees"].all()
+    cli("report", str(folder), cwd=tmp_path)
+    page = (folder / "report.md").read_text(encoding="utf-8")
+    assert "agree in all 4" in page and "the judge bounds" not in page
+
+
 def test_a_baseline_of_format_one_stays_comparable():
     study = ssncompare.run("torsion", sizes=[4, 8], solvers=["ssn"])
     ssncompare.assert_baseline(study, SAVED / "format-1/baseline.csv", newton_slack=100)

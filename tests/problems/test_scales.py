@@ -125,6 +125,8 @@ def test_answers_that_differ_beneath_an_offset_disagree():
         ("minimal-invasion", {"beta1": 0, "psi1": 0.3}, "diverged", "found rates"),
         ("minimal-invasion", {"beta1": 0, "psi1": 1e-3}, "infeasible", "certificate"),
         ("semilinear-control", {"state_upper": 1}, "infeasible", "local search"),
+        ("double-integrator", {"B": [1, 0], "goal": [0, 1]}, "infeasible", "certificate"),
+        ("double-integrator", {}, "infeasible", "local search"),
         ("pendulum", {}, "infeasible", "local search"),
     ],
 )
@@ -140,3 +142,87 @@ def test_the_report_opens_with_the_worst_bound(tmp_path):
     worst = study.runs["error_bound"].max()
     assert 0 < study.runs["difference"].max() <= 2 * worst <= 2e-5
     assert f"every answer by {worst:.1e}" in (tmp_path / "report.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("solver", ["ssn", "casadi"])
+@pytest.mark.parametrize("margin", [1e-4, 1e-7, 1e-9])
+def test_the_bound_holds_where_an_image_is_about_to_go_flat(solver, margin):
+    settings = {"domain.bounds": [[0, 1]], "image": "x > 0.5", "smoothing": 0}
+    run = solved("denoising", 101, solver, settings | {"tv_weight": 0.25 - margin})
+    # Each half moves by g over its length, which leaves a step of 4 margins.
+    exact = 0.5 + 2 * margin * np.sign(run.problem.image - 0.5)
+    assert run.problem.space.norm(run.sample.values - exact) <= run.error_bound * 2 * margin
+
+
+def test_heavy_smoothing_keeps_the_mean_of_an_image():
+    settings = {"image": "sin(3*x)*cos(4*y)", "tv_weight": 0.01, "smoothing": 2e4}
+    run = solved("denoising", 10, settings=settings)
+    drift = np.average(run.sample.values - run.problem.image, weights=run.problem.weights)
+    assert abs(drift) <= run.error_bound * run.scale.size
+
+
+def test_a_switch_that_rounding_decides_is_not_certified():
+    # By symmetry p vanishes on the interface, and y is 1e-13 of the target.
+    thin = {"domain.bounds": [[0, 1], [0, 0.01]], "operator": {"diffusion": "1 + 1e4*(x > 0.5)"}}
+    for solver in ("ssn", "casadi"):
+        run = attempt("minimum-effort", 8, solver, thin | {"target": "x - 0.5", "alpha": 2})
+        assert run.status == "inaccurate" and "double precision cannot certify" in run.message
+
+
+@pytest.mark.parametrize("source", [0, 5])
+def test_a_control_that_holds_the_state_at_zero_is_constant(source):
+    settings = {"target": 1, "alpha": 1e-3, "state_lower": None, "state_upper": 0, "source": source}
+    for run in assert_agree("state-constrained-control", 10, ("al", *ALL), settings):
+        assert run.scale.floor and run.result.fields["control"] == pytest.approx(-source, abs=1e-5)
+
+
+def test_a_body_that_slides_far_is_judged_by_its_deformation():
+    settings = {"source": 1, "friction": 0.1, "operator.reaction": 1e-6}
+    run, _ = assert_agree("friction", 10, settings=settings)
+    assert np.average(run.sample.values, weights=run.problem.weights) == pytest.approx(0.6e6)
+    assert run.scale.size < 0.1
+
+
+@pytest.mark.parametrize(
+    ("model", "n", "solver", "settings"),
+    [
+        ("state-constrained-control", 10, "al", {"target": 1, "alpha": 1, "state_upper": 1}),
+        (
+            "measure-control",
+            200,
+            "ssn",
+            {"domain.bounds": [[0, 1]], "target": "1 + 1e-4*x", "alpha": 2e-7},
+        ),
+        (
+            "sparse-control",
+            200,
+            "ssn-nested",
+            {
+                "domain.bounds": [[0, 1]],
+                "operator.diffusion": 0.03,
+                "target": "sin(7*x)",
+                "alpha": 2e-9,
+                "beta": 0,
+                "lower": 0,
+                "upper": None,
+            },
+        ),
+        (
+            "minimal-invasion",
+            40,
+            "ssn",
+            {
+                "domain.bounds": [[0, 1]],
+                "operator": {"reaction": 5000},
+                "source": "sin(7*x)",
+                "alpha": 0.1,
+                "beta2": 1,
+                "wells": ["x < 0.35"],
+                "observed": "x > 0.4",
+            },
+        ),
+    ],
+    ids=["no regularisation to remove", "flat target", "large first residual", "weak well"],
+)
+def test_extreme_data_agree(model, n, solver, settings):
+    assert_agree(model, n, (solver, "casadi"), settings)

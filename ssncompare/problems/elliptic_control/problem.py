@@ -208,20 +208,20 @@ class EllipticControl(TrackingProblem[ControlData]):
     def enclosure(self, control: Array, state: Array, adjoint: Array, pull: Array) -> Enclosure:
         """For a semilinear equation, or a state beyond its bounds, this is an estimate."""
         defect, gap, feasible = self._state_bounds_gap(state, pull)
+        defect += self.doubt(control, adjoint)
         gap, proved = gap + self.gap(control, adjoint), self.convex and feasible
         if self.alpha:
             return Enclosure(control[self.region], control_radius(defect, gap, self.alpha), proved)
         return Enclosure(self.space.extend(state), error_radius(defect, gap), proved)
 
     def at_rest(self, fields: Fields) -> Iterator[Fields]:
+        """No control, and the control that keeps the state at 0."""
         zero = np.zeros(self.unknowns)
-        if self.alpha:
-            for state in (zero, fields["state"]):
-                yield {"state": state, "control": zero}
-            return
-        resting = {"state": zero, "control": self.nonlinear_terms(zero)[0] - self.source}
-        yield resting | {"adjoint": zero}
-        yield fields | resting
+        yield {"state": fields["state"], "control": zero}
+        for control in (zero, self.admissible_control(self.nonlinear_terms(zero)[0] - self.source)):
+            resting = {"state": zero, "control": control}
+            yield resting | {"adjoint": self.alpha * control + self.beta * np.sign(control)}
+            yield fields | resting
 
     def equations(self, fields: Fields) -> dict[str, float]:
         state, control, size = fields["state"], fields["control"], self.space.norm

@@ -73,12 +73,13 @@ def ssn(
         for penalty, stage in moreau_yosida_path(
             penalised, zero, first=first, last=last, factor=10
         ):
-            # The finish takes full steps and can cycle. The next stage gives it a better start.
+            # The finish takes full steps and can cycle. Exact stages then give it a better start.
             if penalty >= np.median(stiffness) / 20 or not stage.converged:
                 point = stage.point
                 outcome = finish(support.partition(point.x, -point.gradient, point.active))
                 if outcome.converged or log.exhausted:
                     break
+                penalised.heuristics = Heuristics(accuracy=1e-6)
     assert outcome is not None
     control = ~outcome.point.inactive * outcome.point.force / operator.weights
     fields = {"state": operator.solve(control), "control": control, "adjoint": outcome.point.x}

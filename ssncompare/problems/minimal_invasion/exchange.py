@@ -83,6 +83,8 @@ class Exchange(System[Basis]):
         primal += span @ np.linalg.solve(triangle.T, limits - rows @ primal)
         masses = np.zeros_like(point.masses)
         masses[working] = -np.linalg.solve(triangle, coordinates)
+        defect = primal + masses @ reduced.rows
+        primal -= defect - span @ (span.T @ defect)
         return np.r_[primal, masses] - point.x
 
     def step(self, point: Basis, direction: Array) -> tuple[float, Basis]:

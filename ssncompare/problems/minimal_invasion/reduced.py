@@ -10,6 +10,7 @@ from ssncompare.arrays import Array
 from ssncompare.convex.bounds import error_radius
 from ssncompare.convex.composite import IDENTITY, Composite, Part
 from ssncompare.convex.terms import box
+from ssncompare.space.pointwise import shrink
 from ssncompare.space.scale import ROUNDING
 
 
@@ -48,7 +49,9 @@ class Reduced:
         """A bound on |x − x*|, which is infinite unless x is feasible."""
         masses = np.maximum(masses, 0)
         gap = self.form.parts[0].term.gap(self.rows @ x, masses / self.weights, self.rounding(x))
-        return error_radius(float(np.linalg.norm(x + masses @ self.rows)), gap)
+        # Entry by entry, lest the rounding of c hide a well that has next to no effect.
+        defect = shrink(x + masses @ self.rows, ROUNDING * np.abs(x))
+        return error_radius(float(np.linalg.norm(defect)), gap)
 
     def least_distance(self, length: float) -> tuple[Array, Array]:
         """The solution and its masses by Lawson and Hanson's method, given about its length.
@@ -68,7 +71,9 @@ class Reduced:
         inverse = np.linalg.pinv(self.rows[active])
         for _ in range(3):
             x -= inverse @ self.excess(x)[active]
-            masses[active] -= (x + masses @ self.rows) @ inverse
+            defect = x + masses @ self.rows
+            masses[active] -= defect @ inverse
+            x -= defect - inverse @ (self.rows[active] @ defect)
         return x, masses
 
     def proves_infeasible(self, masses: Array) -> bool:

@@ -57,7 +57,7 @@ def find_horizon(a: Array, b: Array, start: Array, goal: Array, n: int) -> Horiz
     if np.array_equal(start, goal):
         return Horizon(0.0, "the start is the goal")
     natural, modes = natural_time(a, b, start, goal), linalg.eigvals(a)
-    if _uncontrolled_part_misses(a, b, start, goal):
+    if uncontrolled_part_misses(a, b, start, goal):
         reason = "nor later, for a part of the state that no input moves misses it"
         return Horizon(2 * least_time(a, b, start, goal), reason)
     limits = [Horizon(_PATIENCE * natural, "where the search ends")]
@@ -73,7 +73,7 @@ def find_horizon(a: Array, b: Array, start: Array, goal: Array, n: int) -> Horiz
     return min(limits)
 
 
-def _uncontrolled_part_misses(a: Array, b: Array, start: Array, goal: Array) -> bool:
+def uncontrolled_part_misses(a: Array, b: Array, start: Array, goal: Array) -> bool:
     """Free motion never enters or leaves an equilibrium, though it may come arbitrarily close."""
     beyond = linalg.null_space(controllable_space(a, b).T).T
 

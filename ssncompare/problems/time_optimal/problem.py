@@ -18,8 +18,14 @@ from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError
 from ssncompare.model.fields import ArrayValue
 from ssncompare.model.schema import ModelTables, Table
+from ssncompare.problems.builtin import Feasibility
 from ssncompare.problems.ode import OdeProblem
-from ssncompare.problems.time_optimal.horizon import Horizon, controllable_space, find_horizon
+from ssncompare.problems.time_optimal.horizon import (
+    Horizon,
+    controllable_space,
+    find_horizon,
+    uncontrolled_part_misses,
+)
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
 from ssncompare.space.sample import Sample, norm
@@ -105,6 +111,14 @@ class TimeOptimal(OdeProblem[TimeOptimalData]):
             "transversality condition": abs(hamiltonian),
             "final time": shift / tau,
         }
+
+    def feasibility(self, fields: Fields) -> Feasibility | None:
+        if uncontrolled_part_misses(self.a, self.b, self.start, self.goal):
+            return Feasibility(
+                False,
+                "the goal cannot be reached, for a part of the state that no input moves misses it",
+            )
+        return None
 
     def compared(self, fields: Fields) -> Sample:
         if self.normal:

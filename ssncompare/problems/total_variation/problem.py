@@ -4,7 +4,6 @@ The fields are `state`, u on the unknown nodes, and `dual`, λ on the cells of t
 They solve A u + Λ*(gλ) = f with |λ| ≤ 1 and λ·Λu = |Λu|. Only u is unique.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -179,7 +178,8 @@ class Denoising(TotalVariation[DenoisingData]):
         self.operator = EllipticOperator(space, Coefficients(data.smoothing, reaction=1.0))
         self.cells = Cells.of_gradient(space, self.nodes, data.tv_weight)
         self.image = data.image.on(space)
-        self.origin = float(self.image.min() + self.image.max()) / 2
+        corner = self.image[0]  # A mean of the differences from it is exact for a constant image.
+        self.origin = float(corner + np.average(self.image - corner, weights=self.weights))
         self.load = self.weights * (self.image - self.origin)
 
     def energy(self, x: Array) -> float:
@@ -187,11 +187,6 @@ class Denoising(TotalVariation[DenoisingData]):
         roughness = x @ (self._laplacian @ x) if self.data.smoothing else 0.0
         misfit = self.space.norm(x - (self.image - self.origin))
         return float(self.data.smoothing * roughness + misfit**2) / 2
-
-    def at_rest(self, fields: Fields) -> Iterator[Fields]:
-        yield fields | {
-            "state": np.full(self.unknowns, self.origin + self.load.sum() / self.weights.sum())
-        }
 
     def pictures(self, result: Result) -> list[Panel]:
         shown = {"noisy image z": self.image, "cleaned image u": result.fields["state"]}

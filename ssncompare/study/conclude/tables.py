@@ -14,7 +14,7 @@ from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT, An
 from ssncompare.study.conclude.verdict import Verdict, observed_order, verdict
 from ssncompare.study.record import Record
 
-# An error this far below the field's norm is the solver's tolerance, and shows no order.
+# An error this far below the field's variation is the solver's tolerance, and shows no order.
 _ERROR_FLOOR = 1e-7
 
 
@@ -137,7 +137,8 @@ def summary_table(runs: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
 
 def _order(solved: pd.DataFrame) -> float:
     known = solved[solved["error"].notna()]
-    if known.empty or (known["error"] < _ERROR_FLOOR * known["norm"]).iloc[-3:].any():
+    scales = known["error_scale"].fillna(known["norm"])
+    if known.empty or (known["error"] < _ERROR_FLOOR * scales).iloc[-3:].any():
         return np.nan
     reference_h = solved["h"].min() if known["error_kind"].iloc[0] == "estimate" else 0.0
     return observed_order(known["h"].to_numpy(), known["error"].to_numpy(), reference_h)
