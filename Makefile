@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: report test lint check catalogue reproduction benchmark baseline
+.PHONY: report test lint check catalogue reproduction benchmark verdicts baseline
 
 report: $(READY)
 	$(BIN)/ssncompare run sparse-control torsion
@@ -26,7 +26,7 @@ check: $(READY)
 	$(BIN)/ssncompare check $(GATED) --solvers ssn,ssn-nested,casadi --jobs 2 \
 		--baseline reports/baseline.csv --newton-slack 1,10%
 
-# The four that follow remake what reports/ holds.
+# The five that follow remake what reports/ holds.
 catalogue: $(READY)
 	$(BIN)/ssncompare run --out results/catalogue
 	$(BIN)/python benchmarks/publish_catalogue.py results/catalogue reports
@@ -37,6 +37,9 @@ reproduction: $(READY)
 benchmark: $(READY)
 	$(INSTALL) '.[benchmark]'
 	$(BIN)/python benchmarks/speed.py $(PARTS)
+
+verdicts: $(READY)
+	$(BIN)/python benchmarks/verdicts.py
 
 baseline: $(READY)
 	$(BIN)/ssncompare check --baseline reports/baseline.csv --update --out results/catalogue

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ssncompare.space.box import Box
     from ssncompare.space.sample import Sample
     from ssncompare.space.shapes import Disc, LShape
+    from ssncompare.study.conclude.verdict import verdict
     from ssncompare.study.plan.user_model import Model
 
 __version__ = "0.1.0"
@@ -39,13 +40,14 @@ _MODULES = {
     "space.box": ("Box",),
     "space.sample": ("Sample",),
     "space.shapes": ("Disc", "LShape"),
+    "study.conclude.verdict": ("verdict",),
     "study.plan.user_model": ("Model",),
 }
 __all__ = [
     "Box", "CasadiNlp", "Disc", "InputError", "LShape", "Model", "Problem", "PyomoNlp", "Result",
     "Sample", "Solution", "SolveError", "Status", "Step", "Study", "assert_baseline",
     "casadi_matrix", "check_derivative", "pyomo_product", "pyomo_variable", "run",
-    "semismooth_newton", "solve",
+    "semismooth_newton", "solve", "verdict",
 ]  # fmt: skip
 
 

@@ -34,6 +34,8 @@ class Step:
     parameter: float | None = None
     """The stage's penalty or regularisation parameter; for IPOPT, the barrier parameter."""
     linear_iterations: int | None = None
+    error_ratio: float | None = None
+    """‖xₖ − x*‖ / ‖xₖ₋₁ − x*‖, for the last steps towards a solution x* that is known well."""
 
 
 @dataclass

@@ -77,13 +77,15 @@ def run(
     memory: float | None = None,
     scheduler: str | None = None,
     ipopt: str | None = None,
+    refine: float | None = None,
     progress: bool = False,
 ) -> Study:
     """Solve models with each of their solvers on each of their sizes, a process a run.
 
     A model is a catalogue name, a .toml or .py file, or a `Model`; none means the whole catalogue.
-    The other arguments are the flags of `ssncompare run`, with `timeout` in seconds and `memory` in
-    GB. With `out`, rows are stored as they end, a second call resumes, and the reports are written.
+    The other arguments are the flags of `ssncompare run`, with `timeout` and `refine` in seconds
+    and `memory` in GB. With `out`, rows are stored as they end, a second call resumes, and the
+    reports are written.
 
     Bad input raises `InputError`. A solver's failure does not raise: it keeps its row.
     """
@@ -92,7 +94,7 @@ def run(
         sources += item if isinstance(item, list | tuple) else [item]
     if jobs is None:  # The catalogue's runs are many and small; a user's may each need the machine.
         jobs = 1 if sources else min(2, os.cpu_count() or 1)
-    execution = Execution(Limits(timeout, memory), jobs, scheduler, ipopt)
+    execution = Execution(Limits(timeout, memory), jobs, scheduler, ipopt, refine)
     solvers = [solvers] if isinstance(solvers, str) else solvers
     cases = plan_cases(sources, sizes=sizes, solvers=solvers, settings=set, sweep=sweep)
     planned = Sweep(cases, execution)

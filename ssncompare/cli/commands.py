@@ -74,6 +74,12 @@ def run(
     memory: options.Memory = None,
     scheduler: options.Scheduler = None,
     ipopt: options.Ipopt = None,
+    refine: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS", help="Add sizes for this long, until every verdict is decided."
+        ),
+    ] = None,
 ) -> None:
     """Solve models on both sides over refined grids, and write the report.
 
@@ -88,6 +94,7 @@ def run(
         memory=memory,
         scheduler=scheduler,
         ipopt=ipopt,
+        refine=refine,
         progress=True,
     )
     print(f"{study}\nReport: {out / 'report.html'}")

@@ -8,6 +8,7 @@ from scipy.fft import dctn, idctn
 
 from ssncompare.arrays import Array
 from ssncompare.linalg.green import GreenFunction
+from ssncompare.linalg.work import count_solves
 
 
 class CosineSolver:
@@ -23,6 +24,7 @@ class CosineSolver:
         self.eigenvalues: Array = reduce(np.add.outer, spectra) + shift
 
     def solve(self, rhs: Array) -> Array:
+        count_solves()
         modes = dctn(rhs.reshape(self.weights.shape) / self.weights, type=1)
         return idctn(modes / self.eigenvalues, type=1).ravel()
 

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ssncompare.arrays import Array, Sparse
+from ssncompare.linalg.work import count_columns, count_factorisation
 
 try:
     import cvxopt
@@ -24,6 +25,7 @@ class LU:
     """An LU factorisation. Raises `LinAlgError` if the matrix is singular."""
 
     def __init__(self, matrix: Sparse, *, symmetric_pattern: bool = True) -> None:
+        count_factorisation()
         # Minimum degree on A + Aᵀ halves the fill for PDE matrices, if pivots keep to the diagonal.
         options = (
             {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01}
@@ -33,9 +35,11 @@ class LU:
         self._factors = _superlu(matrix, options={"SymmetricMode": symmetric_pattern}, **options)
 
     def solve(self, rhs: Array) -> Array:
+        count_columns(rhs)
         return self._factors.solve(rhs)
 
     def solve_transposed(self, rhs: Array) -> Array:
+        count_columns(rhs)
         return self._factors.solve(rhs, "T")
 
 
@@ -52,6 +56,7 @@ class Cholesky:
 
     def factorise(self, matrix: Sparse) -> "Cholesky":
         """Replace the factor. Raises `LinAlgError` if the matrix is not positive definite."""
+        count_factorisation()
         if cholmod is None:
             self._factorise_with_superlu(matrix)
         else:
@@ -60,6 +65,7 @@ class Cholesky:
 
     def solve(self, rhs: Array) -> Array:
         """Solve for a vector, or for each column of a matrix."""
+        count_columns(rhs)
         if cholmod is None:
             return self._factor.solve(rhs)
         solution = cvxopt.matrix(np.asarray(rhs, dtype=float))

@@ -14,6 +14,7 @@ from ssncompare.arrays import Array, Sparse
 from ssncompare.linalg.direct import LU, Cholesky
 from ssncompare.linalg.green import GreenFunction, solve_upper_triangle
 from ssncompare.linalg.sine import SineSolver
+from ssncompare.linalg.work import count_columns, count_factorisation, count_solves
 
 _CONTRAST = 1e3
 """From this contrast in K on, the product may lose so many digits that each solve is checked."""
@@ -85,6 +86,7 @@ class FourthOrder:
         sine, nodes = self.sine, np.flatnonzero(diagonal)
         assert sine is not None
         inverse = self.weights[0] / sine.eigenvalues**2
+        count_solves()
         solution = sine.transform(inverse * sine.transform(rhs))
         if not nodes.size:
             return solution
@@ -92,6 +94,7 @@ class FourthOrder:
         matrix[np.diag_indices_from(matrix)] += 1 / diagonal[nodes]
         forces = np.zeros_like(rhs)
         forces[nodes] = solve_upper_triangle(matrix, solution[nodes])
+        count_solves()
         solution -= sine.transform(inverse * sine.transform(forces))
         # Under a large E, the difference above is all rounding error.
         solution[nodes] = forces[nodes] / diagonal[nodes]
@@ -113,6 +116,8 @@ class FourthOrder:
         for offset, entries in enumerate(rows / scales, -2):
             band[4 - offset] = np.roll(entries, offset)
         right[0::2] = (rhs.T / scales[0::2]).T
+        count_factorisation()
+        count_columns(rhs)
         *_, solution, singular = dgbsv(2, 2, band, right, overwrite_ab=True, overwrite_b=True)
         if singular:
             raise np.linalg.LinAlgError("the Newton matrix is singular")

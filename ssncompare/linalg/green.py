@@ -9,6 +9,7 @@ from scipy import linalg
 from scipy.fft import dctn
 
 from ssncompare.arrays import Array, Indices
+from ssncompare.linalg.work import count_factorisation
 
 _ROWS_AT_ONCE = 64
 
@@ -44,5 +45,6 @@ class GreenFunction:
 
 def solve_upper_triangle(matrix: Array, rhs: Array) -> Array:
     """Solve with a positive definite matrix, given by its upper triangle, which is overwritten."""
+    count_factorisation()
     factor = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
     return linalg.cho_solve(factor, rhs, check_finite=False)

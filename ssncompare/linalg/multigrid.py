@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ssncompare.arrays import Array, Sparse
 from ssncompare.linalg.krylov import conjugate_gradients, gmres
+from ssncompare.linalg.work import count_solves
 
 
 class AlgebraicMultigrid:
@@ -30,6 +31,7 @@ class AlgebraicMultigrid:
         self.cycle = hierarchy.aspreconditioner().matvec
 
     def solve(self, rhs: Array) -> Array:
+        count_solves()
         method = conjugate_gradients if self._symmetric else gmres
         solution = method(
             self._matrix.dot, rhs, self.tolerance, precondition=self.cycle, max_steps=300

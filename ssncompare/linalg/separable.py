@@ -8,6 +8,7 @@ from scipy.fft import dst, next_fast_len
 from scipy.linalg import lapack
 
 from ssncompare.arrays import Array, Sparse
+from ssncompare.linalg.work import count_factorisation, count_solves
 
 
 class SeparableSolver:
@@ -30,6 +31,7 @@ class SeparableSolver:
         diagonal = stencil[node] + reduce(np.add.outer, spectra).ravel()
         # The modes' systems, end to end, make one tridiagonal matrix with gaps in its side bands.
         links = np.tile(np.r_[np.ones(shape[flow_axis] - 1), 0.0], diagonal.size)[:-1]
+        count_factorisation()
         *self._factors, singular = lapack.dgttrf(
             stencil[node - strides[flow_axis]] * links,
             np.repeat(diagonal, shape[flow_axis]),
@@ -45,6 +47,7 @@ class SeparableSolver:
         return self._solve(rhs, "T")
 
     def _solve(self, rhs: Array, transposition: str) -> Array:
+        count_solves()
         modes = _transform(np.moveaxis(rhs.reshape(self._shape), self._flow_axis, -1))
         solution, _ = lapack.dgttrs(*self._factors, modes.ravel(), trans=transposition)
         return np.moveaxis(_transform(solution.reshape(modes.shape)), -1, self._flow_axis).ravel()

@@ -8,6 +8,7 @@ from scipy.fft import dstn
 
 from ssncompare.arrays import Array, Indices
 from ssncompare.linalg.green import GreenFunction, solve_upper_triangle
+from ssncompare.linalg.work import count_solves
 
 
 class SineSolver:
@@ -26,6 +27,7 @@ class SineSolver:
         return dstn(values.reshape(self.shape), type=1, norm="ortho").ravel()
 
     def solve(self, rhs: Array) -> Array:
+        count_solves()
         return self.transform(self.transform(rhs) / self.eigenvalues)
 
     solve_transposed = solve

@@ -9,7 +9,7 @@ import numpy as np
 from ssncompare.arrays import Array
 from ssncompare.convex.composite import Composite
 from ssncompare.convex.terms import Piecewise
-from ssncompare.newton.continuation import follow_path
+from ssncompare.newton.continuation import follow_path, on_every_grid
 from ssncompare.newton.lagrangian import SHRINKAGE, Iterate, Lagrangian
 from ssncompare.newton.loop import Outcome, Point, System
 from ssncompare.space.pointwise import violated
@@ -78,5 +78,7 @@ def moreau_yosida_path(
     def stage(penalty: float, point: Iterate) -> Outcome[Iterate]:
         return system.solve_stage(point, penalty, update=False)
 
+    if not start.any():  # A warm start continues the coarser grid's path.
+        first = min(on_every_grid(first), last)
     point = system.start(start, penalty=first)
     return follow_path(stage, point, system.log, first=first, last=last, factor=factor)

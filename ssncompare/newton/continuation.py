@@ -1,5 +1,6 @@
 """Following a path of regularised problems, each started from the last."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -9,6 +10,11 @@ from ssncompare.newton.loop import Outcome, PointT
 _MAX_REJECTIONS = 6
 
 StartT = TypeVar("StartT")
+
+
+def on_every_grid(parameter: float) -> float:
+    """The nearest power of ten, so that a start which varies a little with n gives one path."""
+    return 10.0 ** round(math.log10(parameter)) if 0 < parameter < math.inf else parameter
 
 
 def follow_path(

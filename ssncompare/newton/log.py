@@ -1,10 +1,12 @@
 """The account of one solve: its steps, stages and Krylov iterations, and its budget."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ssncompare.arrays import Fields
+from ssncompare.arrays import Array, Fields
 from ssncompare.linalg import direct
+from ssncompare.linalg.work import count_step
+from ssncompare.newton.trail import Trail
 from ssncompare.result import Result, Status, Step
 
 _ADVICE = {
@@ -26,6 +28,7 @@ class Log:
     parameter: float | None = None
     history: list[Step] = field(default_factory=list)
     _linear_recorded: int = 0
+    _trail: Trail = field(default_factory=Trail)
 
     @property
     def exhausted(self) -> bool:
@@ -42,11 +45,22 @@ class Log:
             self._record(residual, None, active)
 
     def record_step(self, residual: float, length: float, active: int | None) -> None:
+        count_step()
         self.iterations += 1
         self._record(residual, length, active)
 
+    def begin_sequence(self, x: Array, watched: Array | None, residual: float) -> None:
+        """A start continues the last sequence if it is its end, or if a quantity is `watched`."""
+        if not (self._trail.ends_at(x) if watched is None else self._trail.holds(watched.shape)):
+            self._close_trail()
+            self.record_iterate(x, watched, residual)
+
+    def record_iterate(self, x: Array, watched: Array | None, residual: float) -> None:
+        self._trail.add(len(self.history) - 1, x if watched is None else watched, residual)
+
     def result(self, fields: Fields, status: Status, message: str = "", **more: Any) -> Result:
         """The solver's result; `more` takes `counts` and `path`."""
+        self._close_trail()
         return Result(
             fields,
             self.iterations,
@@ -58,6 +72,11 @@ class Log:
             engine=direct.engine(),
             **more,
         )
+
+    def _close_trail(self) -> None:
+        for row, ratio in self._trail.error_ratios().items():
+            self.history[row] = replace(self.history[row], error_ratio=ratio)
+        self._trail = Trail()
 
     def _record(self, residual: float, length: float | None, active: int | None) -> None:
         linear = self.linear_iterations - self._linear_recorded

@@ -53,6 +53,10 @@ class System(ABC, Generic[PointT]):
         """
         return 1.0, self.evaluate(point.x + direction)
 
+    def watched(self, point: PointT) -> Array | None:
+        """If x changes its meaning between stages, a quantity that does not, for error ratios."""
+        return None
+
 
 @dataclass
 class Outcome(Generic[PointT]):
@@ -82,6 +86,7 @@ def newton(
     """
     point, steps = system.evaluate(start) if isinstance(start, np.ndarray) else start, 0
     log.record_start(point.residual, point.active_count)
+    log.begin_sequence(point.x, system.watched(point), point.residual)
     tolerance = max(tolerance, reduction * point.residual)
     visited = {_signature(point)}
     while not (np.isfinite(point.residual) and point.residual <= tolerance):
@@ -98,6 +103,7 @@ def newton(
         if length == 0:
             return Outcome(point, Status.DIVERGED, steps)
         previous, point = point, following
+        log.record_iterate(point.x, system.watched(point), point.residual)
         if point.residual <= tolerance or (stop and stop(previous, point)):
             break
         if (signature := _signature(point)) in visited:

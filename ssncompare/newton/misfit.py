@@ -11,7 +11,7 @@ from ssncompare.arrays import Array, LinearMap
 from ssncompare.convex.composite import IDENTITY, Composite, Map, Part
 from ssncompare.convex.terms import Piecewise
 from ssncompare.linalg.krylov import conjugate_gradients
-from ssncompare.newton.continuation import follow_path
+from ssncompare.newton.continuation import follow_path, on_every_grid
 from ssncompare.newton.lagrangian import Iterate, Lagrangian
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome, newton
@@ -49,7 +49,7 @@ class MisfitDual(Lagrangian):
                 point = self.begin_stage(point, self._penalty(alpha), update=False)
             return newton(self, point, self.log, self.tolerance)
 
-        first = self.alpha if start is not None else max(self.gain**2 / 100, self.alpha)
+        first = max(on_every_grid(self.gain**2 / 100) if start is None else 0.0, self.alpha)
         x = np.zeros_like(self.form.load) if start is None else start
         point = self.start(x, penalty=self._penalty(first))
         *_, (_, outcome) = follow_path(
@@ -89,6 +89,11 @@ class MisfitDual(Lagrangian):
                 return x
             self.needs_preconditioner = True
         return attempt(self.preconditioner(part.term.weights * derivative), 1000)[0]
+
+    def watched(self, point: Iterate) -> Array:
+        """The control, in coordinates whose Euclidean norm is its L² norm."""
+        (piece,) = point.pieces
+        return np.sqrt(piece.term.weights) * piece.multiplier
 
     def _penalty(self, alpha: float) -> float:
         """Without a multiplier, a penalty c adds 1/c to α."""

@@ -24,6 +24,10 @@ class Feasibility(NamedTuple):
     reason: str
 
 
+def with_nested(methods: Mapping[str, str]) -> dict[str, str]:
+    return {"ssn-nested": f"{methods['ssn']}, started from the next coarser grid", **methods}
+
+
 class BuiltinProblem(Problem, Generic[DataT]):
     """A problem that a model file describes.
 
@@ -40,9 +44,13 @@ class BuiltinProblem(Problem, Generic[DataT]):
     exact_keys: ClassVar[tuple[str, ...]] = ("state", "control", "objective")
     """The keys of [exact] that apply. The first that a model gives is the reported error."""
     statement: ClassVar[tuple[str, ...]]
-    """The problem in a few lines of LaTeX, of the subset that Matplotlib's mathtext knows."""
+    """The problem in a few lines of LaTeX, of the subset that Matplotlib's mathtext knows.
+
+    A problem with optional terms overrides `statement_of` instead."""
     solvers: ClassVar[tuple[str, ...]] = ("ssn", "ssn-nested", "casadi", "pyomo")
     """Each names a function in the folder's ssn.py; `casadi` is `casadi_nlp` in its nlp.py."""
+    methods: ClassVar[Mapping[str, str]] = {"ssn": "semismooth Newton"}
+    """What each Newton solver really is, for reports. `ssn-nested` follows from `ssn`."""
     coarsest: ClassVar[int] = 8
     """The least n on which a nested solver starts."""
 
@@ -53,6 +61,15 @@ class BuiltinProblem(Problem, Generic[DataT]):
     def estimate_unknowns(cls, model: ModelTables[DataT], n: int) -> int:
         """About how many unknowns size n has, to refuse one that cannot fit before building it."""
         return n
+
+    @classmethod
+    def statement_of(cls, data: DataT) -> tuple[str, ...]:
+        """The statement without the terms that these data leave out."""
+        return cls.statement
+
+    @classmethod
+    def methods_for(cls, data: DataT) -> dict[str, str]:
+        return with_nested(cls.methods)
 
     def assemble(self) -> None:
         """Build the matrices that both sides share, before the clock starts."""

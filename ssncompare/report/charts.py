@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from ssncompare.report.markup import one_line
 from ssncompare.report.style import chart, legend, logarithmic
 from ssncompare.result import Status
+from ssncompare.study.conclude.order import comparable_errors
 
 Styles: TypeAlias = Mapping[str, Mapping[str, Any]]
 
@@ -26,7 +27,8 @@ def charts(
     solved = runs[runs["status"] == Status.CONVERGED]
     if len(solved):
         yield "counts", "Iteration counts under refinement.", _counts(solved, styles)
-    if len(known := solved[solved["error"] > 0]):
+    kept = [i for _, series in solved.groupby("solver") for i in comparable_errors(series).index]
+    if len(known := solved[solved.index.isin(kept) & (solved["error"] > 0)]):
         caption = "Distance to the finest grid's solution, an estimate of the error."
         if (known["error_kind"] == "exact").any():
             caption = f"Error in the {known['error_in'].iloc[0]}, against the exact solution."

@@ -85,21 +85,29 @@ def counts_table(runs: pd.DataFrame, summary: pd.DataFrame, name: str) -> Table:
         for r in runs.itertuples()
     }
     place = {solver: index for index, solver in enumerate(summary["solver"].unique())}
-    rows = [
-        [
-            s.solver,
-            *([s.parameters] if swept else []),
-            *(cells.get((s.parameters, s.solver, n), "") for n in sizes),
-            s.verdict + (f" n^{s.exponent:.2f}" if s.verdict == "growing" else ""),
-            _yes_or_no(s.agrees),
-            number(s.difference, ".1e"),
-            number(s.order, ".2f"),
-        ]
-        for s in sorted(summary.itertuples(), key=lambda s: place[s.solver])
-    ]
+    rows = []
+    for s in sorted(summary.itertuples(), key=lambda s: place[s.solver]):
+        label = [s.parameters] if swept else []
+        rows.append(
+            [
+                s.solver,
+                *label,
+                *(cells.get((s.parameters, s.solver, n), "") for n in sizes),
+                s.verdict + ("" if pd.isna(s.exponent) else f" n^{s.exponent:.2f}"),
+                "" if _swept(s, "rate") else s.rate,
+                _yes_or_no(s.agrees),
+                number(s.difference, ".1e"),
+                number(s.order, ".2f"),
+            ]
+        )
+        own = runs[(runs["parameters"] == s.parameters) & (runs["solver"] == s.solver)]
+        if own["coarse_iterations"].fillna(0).any():
+            totals = (own["iterations"] + own["coarse_iterations"]).set_axis(own["n"])
+            steps = (number(totals.get(n), "d") for n in sizes)
+            rows.append(["+ coarser grids", *label, *steps, *[""] * 5])
     header = ["solver", *(["parameters"] if swept else []), *(f"n={n}" for n in sizes)]
-    text = {0, int(swept), len(header), len(header) + 1}
-    header += ["verdict", "agrees", "difference", "order"]
+    text = {0, int(swept), len(header), len(header) + 1, len(header) + 2}
+    header += ["verdict", "rate", "agrees", "difference", "order"]
     return Table(f"Iteration counts for {name}", header, rows, text)
 
 
@@ -144,25 +152,43 @@ def history_log(history: pd.DataFrame) -> Table:
     return Table("Iterations", [name.replace("_", " ") for name in shown], rows, set())
 
 
-def sentence(series: Any, runs: pd.DataFrame) -> str:
-    """One solver's verdict with its evidence. `series` is its row of the summary."""
-    counts, sizes = series.counts.replace(" ", ", "), ", ".join(map(str, runs["n"]))
-    evidence = f"{counts} steps for n = {sizes}"
+def sentence(series: Any, runs: pd.DataFrame, growth: str = "") -> str:
+    """One solver's findings. `series` is its row of the summary, and `growth` explains a rise."""
+    parts = [_verdict(series, runs), "" if series.verdict == "independent" else growth]
+    if runs["coarse_iterations"].fillna(0).any():
+        last = runs.dropna(subset="coarse_iterations").iloc[-1]
+        parts.append(f"For n = {last.n} it took {last.coarse_iterations} more on coarser grids.")
+    if not _swept(series, "rate") and series.rate != "undecided":
+        parts.append(f"Its last steps converge {series.rate}ly.")
+    parts.append(_agreement(series, runs).strip())
+    if series.order_reason:
+        parts.append(f"No order of convergence is given, for {series.order_reason}.")
+    return " ".join(filter(None, parts))
+
+
+def _verdict(series: Any, runs: pd.DataFrame) -> str:
     if series.failures:
         failed = runs[runs["status"] != Status.CONVERGED]
         ends = ", ".join(f"{run.status} at n = {run.n}" for run in failed.itertuples())
-        text = f"has no verdict, because it failed: {ends}."
-    elif series.verdict == "independent":
-        text = f"is mesh independent on these grids: {evidence}."
-    elif series.verdict == "logarithmic":
-        text = f"needs more steps on finer grids, though no power law in n shows: {evidence}."
-    elif series.verdict == "growing":
-        text = f"is not mesh independent: {evidence}, growing like n^{series.exponent:.2f}."
-    else:
-        text = f"took {evidence}; a verdict needs three sizes that span a factor of two."
-    if runs["coarse_iterations"].fillna(0).any():
-        text += f" On coarser grids it took {runs['coarse_iterations'].dropna().iloc[-1]} more."
-    return text + _agreement(series, runs)
+        return f"has no verdict, because it failed: {ends}."
+    counts, sizes = series.counts.replace(" ", ", "), ", ".join(map(str, runs["n"]))
+    evidence = f"{counts} steps for n = {sizes}"
+    if series.verdict == "undecided":
+        advice = f"run n = {series.next_size} next"
+        return f"took {evidence}. That is undecided: {series.reason}; {advice}."
+    evidence += f", where a doubling adds {series.rise_low:z.1f} to {series.rise_high:z.1f}"
+    if series.verdict == "independent":
+        return f"is mesh independent on these grids: {evidence}."
+    if series.verdict == "logarithmic":
+        return f"needs more steps on finer grids, along a line in log n: {evidence}."
+    if pd.isna(series.exponent):
+        return f"is not mesh independent: {evidence}. No line in log n fits, and no power of n."
+    return f"is not mesh independent: {evidence}. The count grows like n^{series.exponent:.2f}."
+
+
+def _swept(series: Any, column: str) -> bool:
+    """Whether a swept parameter has taken this column of the summary."""
+    return f"; {column}=" in f"; {series.parameters}"
 
 
 def _agreement(series: Any, runs: pd.DataFrame) -> str:

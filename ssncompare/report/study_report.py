@@ -9,13 +9,16 @@ from typing import Any
 import pandas as pd
 
 from ssncompare.problems.base import RESIDUAL_LIMIT
-from ssncompare.report import findings
+from ssncompare.report import evidence, findings
 from ssncompare.report.charts import Styles, charts
 from ssncompare.report.markup import Table, slug
 from ssncompare.report.pages import render
 from ssncompare.report.pictures import draw
+from ssncompare.report.profile import performance_profile
 from ssncompare.report.style import SavedFigure, house_style, save, solver_styles, typeset
+from ssncompare.result import Status
 from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT
+from ssncompare.study.conclude.stages import Stages
 from ssncompare.study.conclude.tables import Tables
 from ssncompare.study.store.files import write_atomically
 
@@ -27,6 +30,9 @@ class CaseSection:
     label: str
     anchor: str
     sentences: dict[str, str]
+    methods: dict[str, str]
+    evidence: dict[str, Table]
+    """By the end of their files' names."""
     runs: Table
     definition: list[str]
     figures: list[SavedFigure] = field(default_factory=list)
@@ -54,12 +60,16 @@ def write_report(tables: Tables, folder: Path, illustrated: Collection[str] | No
             )
             for name in tables.runs["model"].unique()
         ]
+        profiles = []
+        if profile := performance_profile(tables.runs, styles):
+            profiles.append(save(profile[1], folder, "performance-profile", profile[0]))
     overview = findings.overview(tables)
     overview.links = [case.anchor for model in models for case in model.cases]
     values = {
         "headline": findings.headline(tables),
         "overview": overview,
         "faults": findings.fault_table(tables),
+        "profiles": profiles,
         "models": models,
         "environment": tables.manifest["environment"],
         "ipopt_options": tables.manifest["ipopt_options"],
@@ -69,7 +79,9 @@ def write_report(tables: Tables, folder: Path, illustrated: Collection[str] | No
     for name in ("report.md", "report.html"):
         write_atomically(folder / name, render(name, **values))
     latex = {"overview": overview} | {f"{model.anchor}-counts": model.counts for model in models}
-    latex |= {f"{case.anchor}-runs": case.runs for model in models for case in model.cases}
+    for case in (case for model in models for case in model.cases):
+        of_case = case.evidence | {"runs": case.runs}
+        latex |= {f"{case.anchor}-{ending}": table for ending, table in of_case.items()}
     (folder / "tables").mkdir(exist_ok=True)
     for name, table in latex.items():
         write_atomically(folder / "tables" / f"{name}.tex", render("table.tex", table=table))
@@ -83,7 +95,8 @@ def _model_section(tables: Tables, name: str, styles: Styles, folder: Path | Non
         _case_section(tables, entries[label], styles, folder)
         for label in runs["parameters"].unique()
     ]
-    entry = entries[cases[-1].label]
+    # A term that any value of a swept parameter uses belongs to the model.
+    entry = max((entries[case.label] for case in cases), key=lambda e: len("".join(e["statement"])))
     statement = {line: typeset(line) for line in entry["statement"]}
     counts = findings.counts_table(runs, summary, name)
     return ModelSection(
@@ -99,17 +112,34 @@ def _case_section(
 
     runs, summary = of_case(tables.runs), of_case(tables.summary)
     name = findings.case_name(entry["name"], entry["label"])
-    sentences = {
-        series.solver: findings.sentence(series, runs[runs["solver"] == series.solver])
-        for series in summary.itertuples()
+    history, solved = of_case(tables.iterations), runs[runs["status"] == Status.CONVERGED]
+    newton = history.merge(solved.loc[solved["side"] == "newton", ["solver", "n"]])
+    shown = {
+        "work": evidence.work_table(solved, name),
+        "ratios": evidence.ratio_table(newton, name),
     }
-    table = findings.runs_table(runs, name)
+    sentences = {}
+    for series in summary.itertuples():
+        stages = Stages.of(newton[newton["solver"] == series.solver])
+        if stages and len(stages.shared):
+            shown[f"stages-{slug(series.solver)}"] = evidence.stage_table(
+                stages, series.solver, name
+            )
+        growth = evidence.growth_sentence(stages) if stages else ""
+        own = runs[runs["solver"] == series.solver]
+        sentences[series.solver] = findings.sentence(series, own, growth)
     section = CaseSection(
-        entry["label"], slug(name), sentences, table, list(_dotted(entry["model"]))
+        entry["label"],
+        slug(name),
+        sentences,
+        entry.get("methods", {}),
+        {ending: table for ending, table in shown.items() if table.rows},
+        findings.runs_table(runs, name),
+        list(_dotted(entry["model"])),
     )
     if folder is None:
         return section
-    for kind, caption, figure in charts(runs, of_case(tables.iterations), summary, styles):
+    for kind, caption, figure in charts(runs, history, summary, styles):
         section.figures.append(save(figure, folder, f"{section.anchor}-{kind}", caption))
     for index, picture in enumerate(tables.pictures[entry["name"], entry["label"]], 1):
         caption = f"{picture.panel.title}, from {picture.solver} at n = {picture.n}."

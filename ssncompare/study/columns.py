@@ -8,6 +8,7 @@ RUN_COLUMNS = [
     *("model", "problem", "parameters", "solver", "side", "n", "h", "unknowns", "engine"),
     *("status", "message"),
     *("iterations", "outer_iterations", "coarse_iterations", "linear_iterations"),
+    *("factorisations", "operator_solves"),
     *("objective", "residual", "error_bound", "error_scale", "absolute_floor"),
     *("norm", "objective_size", "objective_scale", "regularised"),
     *("difference", "objective_difference", "agrees", "error", "error_kind", "error_in"),
@@ -17,14 +18,17 @@ RUN_COLUMNS = [
 ITERATION_COLUMNS = [
     *RUN,
     *("iteration", "stage", "parameter", "residual", "step_length", "active", "linear_iterations"),
+    "error_ratio",
 ]
 SUMMARY_COLUMNS = [
     *SERIES,
     *("side", "verdict", "exponent", "order", "agrees", "difference", "counts", "failures"),
+    *("rise", "rise_low", "rise_high", "reason", "next_size", "rate", "order_reason"),
 ]
 
 TEXT = {"model", "problem", "parameters", "solver", "side", "engine", "status", "message"}
-TEXT |= {"error_kind", "error_in", "verdict", "counts"}
+TEXT |= {"error_kind", "error_in", "verdict", "counts", "reason", "rate", "order_reason"}
 WHOLE = {"n", "unknowns", "iterations", "outer_iterations", "coarse_iterations"}
-WHOLE |= {"linear_iterations", "iteration", "stage", "active", "failures"}
+WHOLE |= {"linear_iterations", "iteration", "stage", "active", "failures", "next_size"}
+WHOLE |= {"factorisations", "operator_solves"}
 BOOLEAN = {"agrees", "regularised", "absolute_floor"}

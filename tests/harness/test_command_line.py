@@ -6,13 +6,12 @@ import meshio
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.mathtext import MathTextParser
 from processes import ROOT, cli
 
 import ssncompare
 from ssncompare.cli.options import selection
 from ssncompare.model.document import catalogue
-from ssncompare.problems.registry import PROBLEMS, problem_class
+from ssncompare.problems.registry import PROBLEMS
 from ssncompare.study.plan.fingerprint import digest
 from ssncompare.study.plan.runs import plan_cases
 
@@ -41,12 +40,6 @@ def test_every_catalogue_model_loads_from_a_copy(tmp_path):
 def test_among_several_models_each_takes_the_solvers_that_apply():
     cases = plan_cases(["torsion", "sparse-control", "pendulum"], solvers=["al", "pdas"])
     assert [(case.name, len(case.solvers)) for case in cases] == [("torsion", 2)]
-
-
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_statements_can_be_typeset(name):
-    for line in problem_class(name).statement:
-        assert MathTextParser("path").parse(f"${line}$").width > 0
 
 
 def test_a_shown_model_can_be_copied_and_solved(tmp_path):

@@ -10,12 +10,12 @@ from ssncompare.problems.obstacle import nlp as obstacle_nlp
 
 def test_the_main_job_on_sparse_control():
     study = ssncompare.run("sparse-control", solvers=["ssn", "casadi", "pyomo"], jobs=2)
-    assert sorted(set(study.runs["n"])) == [16, 32, 64, 128]
-    assert study.ok and study.runs["agrees"].all() and len(study.runs) == 12
+    assert sorted(set(study.runs["n"])) == [16, 32, 46, 64, 90, 128]
+    assert study.ok and study.runs["agrees"].all() and len(study.runs) == 18
     newton = study.runs[study.runs["solver"] == "ssn"]
     assert newton["iterations"].max() <= 8
     assert study.summary.set_index("solver").loc["ssn", "verdict"] == "independent"
-    assert newton["error_kind"].tolist() == ["estimate"] * 3 + [""]
+    assert newton["error_kind"].tolist() == ["estimate"] * 5 + [""]
     last_steps = study.iterations.groupby(["solver", "n"], sort=False)["iteration"].max()
     assert last_steps.tolist() == study.runs["iterations"].tolist()
 

@@ -56,7 +56,7 @@ def test_a_baseline_is_sorted_versioned_and_passes_itself(study, baseline):
         ({"solver": "casadi", "iterations": 1, "engine": "casadi"}, False, "3 not comparable"),
         ({"solver": "pdas", "n": 8, "status": "timeout"}, True, "1 better"),
         ({"solver": "pdas", "n": 8, "objective": "-0.4"}, False, "1 objective changed"),
-        ({"solver": "pdas", "verdict": "independent"}, False, "1 worse verdict"),
+        ({"solver": "pdas", "verdict": "independent"}, True, "6 same"),
         ({"solver": "pdas", "definition": "m0"}, False, "3 not comparable"),
         ({"solver": "pdas", "model": "other"}, False, "3 missing"),
     ],
@@ -137,5 +137,22 @@ def test_the_gate_fails_on_a_solver_with_damped_steps(tmp_path):
     assert "2 worse" in cli(*command, cwd=tmp_path, expect=1).stdout
     cases = ElementTree.parse(tmp_path / "j.xml").iter("testcase")
     failing = [case.find("failure") is not None for case in cases]
-    np.testing.assert_array_equal(failing, [True, True, False, False])
+    np.testing.assert_array_equal(
+        failing, [True, True, False, False, True]
+    )  # The last is the rate.
     assert "| mine ssn n=16 | worse |" in (tmp_path / "c.md").read_text()
+
+
+def test_a_verdict_can_worsen_within_the_slack(study, baseline):
+    edit(baseline, "pdas", iterations=5)
+    passed, account = Gate(baseline, 10, None, update=False).apply(study)
+    assert not passed and "1 worse verdict" in account
+
+
+@pytest.mark.parametrize(("with_rates", "passes"), [(False, True), (True, False)])
+def test_only_a_baseline_of_release_1_may_lack_the_unaligned_sizes(baseline, with_rates, passes):
+    if not with_rates:
+        pd.read_csv(baseline, comment="#").drop(columns="rate").to_csv(baseline, index=False)
+    study = ssncompare.run("torsion", sizes=[8, 16, 22, 32], solvers=["pdas"])
+    passed, account = Gate(baseline, None, None, update=False).apply(study)
+    assert passed == passes and ("1 new size" if passes else "1 missing") in account

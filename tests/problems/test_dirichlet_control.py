@@ -12,7 +12,8 @@ from ssncompare.errors import InputError
 from ssncompare.linalg import direct
 from ssncompare.report.pictures import draw
 from ssncompare.space.shapes import LShape
-from ssncompare.study.conclude.verdict import observed_order, verdict
+from ssncompare.study.conclude.order import observed_order
+from ssncompare.study.conclude.verdict import verdict
 from ssncompare.study.plan.model_file import load_model_file
 from ssncompare.study.run.judge import judge
 
@@ -252,7 +253,7 @@ def test_pictures_can_be_drawn(name):
     run = solved(SQUARE, 4, settings=SETTINGS[name] | {"steps": 1})
     for panel in run.problem.pictures(run.result):
         draw(panel)
-    for line in run.problem.statement:
+    for line in run.problem.statement_of(run.problem.data):
         MathTextParser("path").parse(f"${line}$")
 
 

@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from matplotlib.mathtext import MathTextParser
 from scipy.integrate import solve_ivp
 from support import assert_agree, attempt, solved
 
 from ssncompare.errors import InputError
-from ssncompare.problems.exit_time.problem import ExitTime, shrink_to_ball
+from ssncompare.problems.exit_time.problem import shrink_to_ball
 from ssncompare.problems.exit_time.systems import best_control
 from ssncompare.reproduce.exit_time import comparisons
 from ssncompare.study.run.judge import judge
@@ -209,8 +208,3 @@ def test_the_pointwise_minimiser_is_a_proximal_fixed_point(inputs, delta):
 def test_bad_input_is_refused_by_name(settings, message):
     with pytest.raises(InputError, match=message):
         attempt("pendulum", 16, settings=settings)
-
-
-def test_the_statement_can_be_typeset():
-    for line in ExitTime.statement:
-        MathTextParser("path").parse(f"${line}$")

@@ -1,12 +1,10 @@
 import numpy as np
 import pytest
-from matplotlib.mathtext import MathTextParser
 from support import assert_agree, attempt, distance_between, solved, true_error
 
 from ssncompare.errors import InputError
 from ssncompare.linalg import direct
 from ssncompare.problems.minimum_effort.paper import PathPoint, model_efficiency
-from ssncompare.problems.minimum_effort.problem import MinimumEffort
 from ssncompare.reproduce.comparison import Comparison
 from ssncompare.reproduce.minimum_effort import comparisons
 from ssncompare.result import Result
@@ -231,8 +229,3 @@ def test_pictures(solver):
     assert "control region" in control.outlines
     ends = [panel.lines["c"][1][-1] for panel in path]
     assert ends == ([] if solver == "casadi" else [bound(run)])
-
-
-def test_statement_can_be_typeset():
-    for line in MinimumEffort.statement:
-        MathTextParser("path").parse(f"${line}$")

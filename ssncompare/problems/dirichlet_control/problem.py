@@ -7,6 +7,7 @@ for every time step. The judge solves for the adjoint itself.
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from ssncompare.problems.builtin import PdeProblem
 from ssncompare.problems.convex import ConvexProblem, Enclosure
 from ssncompare.problems.dirichlet_control.evolution import Evolution
 from ssncompare.problems.dirichlet_control.pictures import control_picture
+from ssncompare.problems.statement import between, subject_to, total, used
 from ssncompare.result import Result
 from ssncompare.space.base import evaluate
 from ssncompare.space.panels import Panel
@@ -58,11 +60,7 @@ def step_count(model: ModelTables[DirichletData], n: int) -> int:
 class DirichletControl(ConvexProblem[DirichletData], PdeProblem[DirichletData]):
     Data = DirichletData
     exact_keys = ("control", "state", "objective")
-    statement = (
-        r"\min_{y,u}\ \frac{1}{2}\|y - z\|_{L^2(Q)}^2 + \frac{\alpha}{2}\|u\|_{L^2(\Sigma)}^2",
-        r"\mathrm{subject\ to}\quad \partial_t y + Ay = f\ \mathrm{in}\ Q,\quad y(0) = y_0,"
-        r"\quad y = u\ \mathrm{on}\ \Sigma,\quad a \leq u \leq b",
-    )
+    methods = MappingProxyType({"ssn": "semismooth Newton on the dual problem"})
 
     def __init__(self, model: ModelTables[DirichletData], n: int) -> None:
         super().__init__(model, n)
@@ -89,6 +87,19 @@ class DirichletControl(ConvexProblem[DirichletData], PdeProblem[DirichletData]):
             np.tile(self.alpha + self.layer, steps),
         )
         self.cost = Piecewise(weights, pull, pull, weight, self.lower.ravel(), self.upper.ravel())
+
+    @classmethod
+    def statement_of(cls, data: DirichletData) -> tuple[str, ...]:
+        source, initial = total(("f", used(data.source))), total(("y_0", used(data.initial)))
+        return (
+            r"\min_{y,u}\ \frac{1}{2}\|y - z\|_{L^2(Q)}^2 + \frac{\alpha}{2}\|u\|_{L^2(\Sigma)}^2",
+            subject_to(
+                rf"\partial_t y + Ay = {source}\ \mathrm{{in}}\ Q",
+                f"y(0) = {initial}",
+                r"y = u\ \mathrm{on}\ \Sigma",
+                between(data.lower, "u", data.upper, ("a", "b")),
+            ),
+        )
 
     @classmethod
     def estimate_unknowns(cls, model: ModelTables[DirichletData], n: int) -> int:

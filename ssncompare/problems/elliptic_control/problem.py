@@ -32,9 +32,10 @@ from ssncompare.model.fields import (
 )
 from ssncompare.model.formula import Formula
 from ssncompare.model.schema import ModelTables, NewtonOptions, Table, default
-from ssncompare.problems.builtin import Feasibility
+from ssncompare.problems.builtin import Feasibility, with_nested
 from ssncompare.problems.convex import Enclosure
 from ssncompare.problems.elliptic_control.feasibility import Reachable
+from ssncompare.problems.statement import between, subject_to, total, used
 from ssncompare.problems.tracking import TrackingProblem
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
@@ -77,11 +78,6 @@ class EllipticControl(TrackingProblem[ControlData]):
     Options = ControlOptions
     solvers = ("ssn", "ssn-nested", "al", "casadi", "pyomo")
     exact_keys = ("control", "state", "objective")
-    statement = (
-        r"\min_{y,u}\ \frac{1}{2}\|y - z\|^2 + \frac{\alpha}{2}\|u\|^2 + \beta\|u\|_{L^1}",
-        r"\mathrm{subject\ to}\quad Ay + N(y) = f + \chi u,\quad a \leq u \leq b,"
-        r"\quad \psi_a \leq y \leq \psi_b",
-    )
 
     def __init__(self, model: ModelTables[ControlData], n: int) -> None:
         super().__init__(model, n, model.data.target)
@@ -114,6 +110,34 @@ class EllipticControl(TrackingProblem[ControlData]):
                 data.nonlinearity.require_variables(["s"])
                 if not np.isfinite(self.nonlinear_terms(np.zeros(1))).all():
                     raise InputError("it needs two finite derivatives at s = 0")
+
+    @classmethod
+    def statement_of(cls, data: ControlData) -> tuple[str, ...]:
+        cost = total(
+            (r"\frac{1}{2}\|y - z\|^2", True),
+            (r"\frac{\alpha}{2}\|u\|^2", data.alpha),
+            (r"\beta\|u\|_{L^1}", data.beta),
+        )
+        left = total(("Ay", True), ("N(y)", data.nonlinearity))
+        right = total(("f", used(data.source)), (r"\chi u" if data.region else "u", True))
+        return (
+            rf"\min_{{y,u}}\ {cost}",
+            subject_to(
+                f"{left} = {right}",
+                between(data.lower, "u", data.upper, ("a", "b")),
+                between(data.state_lower, "y", data.state_upper, (r"\psi_a", r"\psi_b")),
+            ),
+        )
+
+    @classmethod
+    def methods_for(cls, data: ControlData) -> dict[str, str]:
+        ssn = "semismooth Newton on the dual problem"
+        if data.state_lower or data.state_upper or not data.alpha:
+            ssn = "the proximal method of multipliers, with semismooth Newton on each stage's dual"
+        elif data.nonlinearity:
+            ssn = "SQP, with semismooth Newton on each subproblem's dual"
+        al = "the joint Tikhonov and augmented Lagrange method of Karl and Pörner"
+        return with_nested({"ssn": ssn, "al": al})
 
     def refuse(self, solver: str) -> str | None:
         if solver == "al" and self.alpha and not self.bounds_state:

@@ -7,6 +7,7 @@ from ssncompare.arrays import Array, Fields, LinearMap
 from ssncompare.convex.composite import Map
 from ssncompare.linalg.choice import elliptic_solver
 from ssncompare.linalg.direct import Cholesky
+from ssncompare.linalg.work import one_solve
 from ssncompare.newton.lagrangian import Iterate
 from ssncompare.newton.log import Log
 from ssncompare.newton.misfit import MisfitDual
@@ -37,7 +38,8 @@ class StateMap(MisfitDual):
             )
         else:
             gains = self.scaling / sine.eigenvalues
-            adjoint = Map(lambda w: sine.transform(gains * w), lambda f: gains * sine.transform(f))
+            transform = one_solve()(sine.transform)
+            adjoint = Map(lambda w: transform(gains * w), lambda f: gains * transform(f))
         self.adjoint, self.target = adjoint, self.coordinates(model.target)
         misfit = (
             self.target - adjoint.T @ (operator.weights * model.source)

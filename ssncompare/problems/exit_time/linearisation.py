@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.linalg.work import count_columns, count_factorisation
 from ssncompare.problems.exit_time.problem import ExitTime, midway
 
 OFF, PARTIAL, FULL = 1, 0, 2
@@ -277,12 +278,14 @@ def _descent_step(
     border, corner = _gather(blocks[:, :-1, -1]).ravel(), blocks[:, -1, -1].sum()
     loads = np.column_stack([-gradient.ravel(), border])
     for shift in (0.0, *np.geomspace(1e-4, 1e12, 33)):
+        count_factorisation()
         shifted = bands.copy()
         shifted[0] += shift / n
         try:
             factor = cholesky_banded(shifted, lower=True, check_finite=False)
         except np.linalg.LinAlgError:
             continue
+        count_columns(loads)
         held, per_time = cho_solve_banded((factor, True), loads, check_finite=False).T
         log_time = 0.0
         if time_gradient is not None:

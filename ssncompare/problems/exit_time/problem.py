@@ -5,6 +5,7 @@ The implicit midpoint rule discretises both the dynamics and the cost. Beside `t
 """
 
 from functools import cached_property
+from types import MappingProxyType
 from typing import Annotated, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ssncompare.model.schema import ModelTables, Table, default
 from ssncompare.problems.exit_time.formulas import differentiated
 from ssncompare.problems.exit_time.units import Units, estimate_units
 from ssncompare.problems.ode import OdeProblem
+from ssncompare.problems.statement import subject_to, total
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
 from ssncompare.space.sample import Sample
@@ -50,10 +52,8 @@ class ExitTime(OdeProblem[ExitTimeData]):
     Data = ExitTimeData
     convex = False
     coarsest = 32
-    statement = (
-        r"\min_{u,\,\tau}\ \int_0^\tau f(x) + \delta\,|u|_2\ dt",
-        r"\mathrm{subject\ to}\quad \dot{x} = b(x,u),\quad x(0) = x_0,"
-        r"\quad g(x(\tau)) = 0,\quad |u|_2 \leq \gamma",
+    methods = MappingProxyType(
+        {"ssn": "proximal steps with semismooth Newton inside and augmented Lagrangian safeguards"}
     )
 
     def __init__(self, model: ModelTables[ExitTimeData], n: int) -> None:
@@ -75,6 +75,14 @@ class ExitTime(OdeProblem[ExitTimeData]):
         super().__init__(model, n, states, len(self.formulas.control_names))
         self._check_start()
         self._check_size()
+
+    @classmethod
+    def statement_of(cls, data: ExitTimeData) -> tuple[str, ...]:
+        cost = total(("f(x)", True), (r"\delta\,|u|_2", data.delta))
+        return (
+            rf"\min_{{u,\,\tau}}\ \int_0^\tau {cost}\ dt",
+            subject_to(r"\dot{x} = b(x,u)", "x(0) = x_0", r"g(x(\tau)) = 0", r"|u|_2 \leq \gamma"),
+        )
 
     @classmethod
     def estimate_unknowns(cls, model: ModelTables[ExitTimeData], n: int) -> int:

@@ -28,7 +28,12 @@ class Iterate(Point):
     merit: float = np.nan
 
 
-class Optimality(System[Iterate]):
+class _StageSystem(System[Iterate]):
+    def watched(self, point: Iterate) -> Array:
+        return point.at.control
+
+
+class Optimality(_StageSystem):
     """The state and adjoint equations, u = P(w), g = 0 and ∫H = 0. Fast, but only local."""
 
     def __init__(self, stage: Stage) -> None:
@@ -61,7 +66,7 @@ class Optimality(System[Iterate]):
         return 0.0, point
 
 
-class Descent(System[Iterate]):
+class Descent(_StageSystem):
     """The gradient of the augmented Lagrangian in the states and log τ.
 
     The controls are minimised out step by step, which leaves a continuously differentiable

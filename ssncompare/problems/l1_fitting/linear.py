@@ -14,6 +14,7 @@ from scipy import linalg
 from ssncompare.arrays import Array, Indices, LinearMap, Mask
 from ssncompare.linalg.krylov import conjugate_gradients
 from ssncompare.linalg.tensor import kronecker_apply, outer_product
+from ssncompare.linalg.work import count_factorisation, count_solves
 from ssncompare.newton.log import Log
 from ssncompare.problems.l1_fitting.kernel import Kernel
 
@@ -52,6 +53,7 @@ class ModalKernel:
 
     def solve(self, alpha: float, diagonal: Array, rhs: Array, log: Log) -> Array:
         """Raises `LinAlgError` if rounding or the size of the system defeats it."""
+        count_solves()
         support = np.flatnonzero(diagonal)
         if not support.size:
             return rhs / alpha
@@ -78,6 +80,7 @@ class ModalKernel:
         count = _count(lifts > _UNTOUCHED)
         rows = self._weighted_rows(self.weights * diagonal, count)
         solution = rhs / alpha
+        count_factorisation()
         solution[:count] = np.linalg.solve(rows.T @ rows + alpha * np.eye(count), rhs[:count])
         return solution
 
@@ -85,6 +88,7 @@ class ModalKernel:
         """Slower, but it never squares the condition number."""
         rows = self._weighted_rows(self.weights * diagonal, len(rhs))
         stacked = np.vstack([rows, np.sqrt(alpha) * np.eye(len(rhs))])
+        count_factorisation()
         return linalg.cho_solve((np.linalg.qr(stacked, mode="r"), False), rhs)
 
     def _weighted_rows(self, masses: Array, count: int) -> Array:
@@ -111,6 +115,7 @@ class ModalKernel:
         """Exact among the chosen modes, and diagonal among the others."""
         block = self._modal_block(self.weights * diagonal, chosen)
         block.flat[:: len(block) + 1] += alpha
+        count_factorisation()
         factor = linalg.cho_factor(block.T, lower=True, overwrite_a=True, check_finite=False)
         others = alpha + diagonal.mean() * self.gains**2
 
@@ -167,6 +172,7 @@ class ModalKernel:
 
     def _by_points(self, alpha: float, diagonal: Array, support: Indices, band: int) -> LinearMap:
         """Woodbury's identity, which needs the inverse of α/D + KK* on the support."""
+        count_factorisation()
         shift = alpha / (self.weights * diagonal)[support]
         indices = zip(self._grams, np.unravel_index(support, self._rows), strict=True)
         if band > support.size / 2:

@@ -8,6 +8,7 @@ from scipy import fft, linalg
 from ssncompare.arrays import Array, Fields
 from ssncompare.linalg.krylov import conjugate_gradients
 from ssncompare.linalg.tensor import outer_product
+from ssncompare.linalg.work import count_factorisation, count_solves
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome, Point, System, newton
 from ssncompare.problems.l1_fitting.balance import AlphaChoice, NoBalanceError
@@ -55,11 +56,13 @@ class SmoothedDual(System[Point]):
     def direction(self, point: Point) -> Array:
         assert point.active is not None
         weights, penalties = self.problem.weights, self.penalty * (point.active != 0)
+        count_solves()
         rhs = weights * (self._force(point.x) - penalties * (point.x - point.active))
         if self.problem.kernel.separable:
             return self._solve_iteratively(penalties, rhs)
         matrix = self._gram / self.alpha + self.beta * self.stiffness
         matrix.flat[:: len(matrix) + 1] += weights * penalties
+        count_factorisation()
         return linalg.cho_solve(linalg.cho_factor(matrix, overwrite_a=True), rhs)
 
     def _apply(self, dual: Array) -> Array:

@@ -6,6 +6,7 @@ observed points; and `alpha`. `ssn-paper` adds the `beta` and `penalty` at which
 
 import math
 from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -49,6 +50,12 @@ class L1Fitting(ConvexProblem[L1FittingData]):
     statement = (
         r"\min_x\ \Vert Kx - y\Vert_{L^1} + \frac{\alpha}{2}\,\Vert x\Vert_{L^2}^2",
         r"\mathrm{where}\quad (Kx)(t) = \int_\Omega k(t,s)\,x(s)\,ds",
+    )
+    methods = MappingProxyType(
+        {
+            "ssn": "an augmented Lagrangian method with semismooth Newton inside",
+            "ssn-paper": "the survey's semismooth Newton method on the smoothed dual",
+        }
     )
 
     def __init__(self, model: ModelTables[L1FittingData], n: int) -> None:

@@ -5,6 +5,7 @@ is a density: node i carries a Dirac mass of weights[i] · control[i].
 """
 
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 
@@ -32,6 +33,12 @@ class MeasureControl(TrackingProblem[MeasureData]):
         r"\quad\mathrm{subject\ to}\quad Ay = u",
         r"\mathrm{predual:}\quad \min_p\ \frac{1}{2}\|A^*p - z\|^2"
         r"\quad\mathrm{subject\ to}\quad |p| \leq \alpha",
+    )
+    methods = MappingProxyType(
+        {
+            "ssn": "semismooth Newton along the Moreau-Yosida path, with an active-set finish",
+            "ssn-nested": "the primal-dual active-set method, started from the next coarser grid",
+        }
     )
 
     def __init__(self, model: ModelTables[MeasureData], n: int) -> None:

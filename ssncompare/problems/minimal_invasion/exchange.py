@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from ssncompare.arrays import Array, Indices
+from ssncompare.linalg.work import count_factorisation
 from ssncompare.newton.loop import Point, System
 from ssncompare.problems.minimal_invasion.reduced import Reduced
 
@@ -43,6 +44,7 @@ class Exchange(System[Basis]):
         kept, loaded = np.zeros_like(masses), np.flatnonzero(masses > 0)
         if loaded.size:
             columns = self.reduced.rows[loaded].T * masses[loaded]
+            count_factorisation()
             triangle, order = linalg.qr(columns, mode="r", pivoting=True)
             order = order[: min(columns.shape)]
             lengths = np.linalg.norm(columns[:, order], axis=0)
@@ -76,6 +78,7 @@ class Exchange(System[Basis]):
                 return np.r_[np.zeros(reduced.size), trade]
             working = np.append(working, entering)
         rows, limits = reduced.rows[working], reduced.limits[working]
+        count_factorisation()
         span, triangle = np.linalg.qr(rows.T)
         coordinates = np.linalg.solve(triangle.T, limits)
         primal = span @ coordinates
@@ -106,6 +109,7 @@ class Exchange(System[Basis]):
     def _trade(self, working: Indices, entering: int) -> Array | None:
         """If the entering row depends on the working ones, the change of masses that leaves Gᵀμ."""
         rows = self.reduced.rows
+        count_factorisation()
         span, triangle = np.linalg.qr(rows[working].T)
         shadow = span.T @ rows[entering]
         height = np.linalg.norm(rows[entering] - span @ shadow)

@@ -8,6 +8,7 @@ A*p = λ₂ − λ₁, αuᵢ = (p, χᵢ) and c = ∫ β₁λ₁ + β₂λ₂.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from types import MappingProxyType
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from ssncompare.model.schema import ModelTables, NewtonOptions, Table, default
 from ssncompare.problems.builtin import Feasibility, PdeProblem
 from ssncompare.problems.convex import ConvexProblem, Enclosure
 from ssncompare.problems.minimal_invasion.reduced import Reduced
+from ssncompare.problems.statement import subject_to, total, used
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
 from ssncompare.space.sample import Sample
@@ -84,10 +86,11 @@ class MinimalInvasion(ConvexProblem[InvasionData], PdeProblem[InvasionData]):
     Options = InvasionOptions
     solvers = ("ssn", "ssn-nested", "ssn-paper", "casadi", "pyomo")
     exact_keys = ("state", "objective")
-    statement = (
-        r"\min_{y,u,c}\ \frac{1}{2}c^2 + \frac{\alpha}{2}|u|^2",
-        r"\mathrm{subject\ to}\quad Ay = f + \sum_i u_i \chi_i\ \mathrm{in}\ \Omega,\quad "
-        r"\psi_2 - \beta_2 c \leq y \leq \psi_1 + \beta_1 c\ \mathrm{in}\ \omega_0",
+    methods = MappingProxyType(
+        {
+            "ssn": "semismooth Newton along the Moreau-Yosida path, with a dual active-set finish",
+            "ssn-paper": "Algorithm 1 of Clason, Ito and Kunisch",
+        }
     )
 
     def __init__(self, model: ModelTables[InvasionData], n: int) -> None:
@@ -102,6 +105,20 @@ class MinimalInvasion(ConvexProblem[InvasionData], PdeProblem[InvasionData]):
         """The indicator functions χᵢ on the interior nodes, as sparse columns."""
         self.observed = sample_set(data.observed, space, space.interior)
         self.bounds = self._sample_bounds()
+
+    @classmethod
+    def statement_of(cls, data: InvasionData) -> tuple[str, ...]:
+        source = total(("f", used(data.source)), (r"\sum_i u_i \chi_i", True))
+        upper = total((r"\psi_1", used(data.psi1)), (r"\beta_1 c", data.beta1))
+        lower = r"\psi_2" * used(data.psi2) + r" - \beta_2 c" * bool(data.beta2) or "0"
+        bounds = rf"{lower} \leq " * (not data.one_sided) + rf"y \leq {upper}"
+        observed = r"\omega_0" if data.observed else r"\Omega"
+        return (
+            r"\min_{y,u,c}\ \frac{1}{2}c^2 + \frac{\alpha}{2}|u|^2",
+            subject_to(
+                rf"Ay = {source}\ \mathrm{{in}}\ \Omega", rf"{bounds}\ \mathrm{{in}}\ {observed}"
+            ),
+        )
 
     def _sample_bounds(self) -> Bounds:
         data, nodes = self.data, np.flatnonzero(self.observed)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ssncompare.arrays import Array, Mask
+from ssncompare.linalg.work import count_factorisation
 from ssncompare.newton.active_set import moreau_yosida_path
 from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
 from ssncompare.newton.log import Log
@@ -31,6 +32,7 @@ def penalised_solution(reduced: Reduced, active: Mask, penalty: float) -> tuple[
     masses, roots = np.zeros(len(active)), np.sqrt(penalty * reduced.weights[active])
     if not active.any():
         return np.zeros(reduced.size), masses
+    count_factorisation()
     left, values, right = np.linalg.svd(roots[:, None] * reduced.rows[active], full_matrices=False)
     rhs = roots * reduced.limits[active]
     components = left.T @ rhs

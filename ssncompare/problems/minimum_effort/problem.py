@@ -5,6 +5,7 @@ control 0 outside its region and A*p = z − y. A regularised answer adds the nu
 """
 
 from functools import cached_property
+from types import MappingProxyType
 from typing import Annotated
 
 import numpy as np
@@ -17,6 +18,7 @@ from ssncompare.model.fields import Count, FieldValue, Number, Positive, sample_
 from ssncompare.model.schema import ModelTables, NewtonOptions, Table
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT
 from ssncompare.problems.convex import Accuracy
+from ssncompare.problems.statement import subject_to
 from ssncompare.problems.tracking import TrackingProblem
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
@@ -54,9 +56,11 @@ class MinimumEffort(TrackingProblem[EffortData]):
     Data = EffortData
     Options = EffortOptions
     solvers = ("ssn", "ssn-nested", "ssn-paper", "casadi", "pyomo")
-    statement = (
-        r"\min_{y,u,c}\ \frac{1}{2}\|y - z\|^2 + \frac{\alpha}{2}c^2",
-        r"\mathrm{subject\ to}\quad Ay = \chi u,\quad |u| \leq c",
+    methods = MappingProxyType(
+        {
+            "ssn": "the proximal point method, with semismooth Newton on each stage's dual",
+            "ssn-paper": "Algorithm 1 of Clason, Ito and Kunisch",
+        }
     )
 
     def __init__(self, model: ModelTables[EffortData], n: int) -> None:
@@ -66,6 +70,13 @@ class MinimumEffort(TrackingProblem[EffortData]):
         self.control_weights = self.operator.weights * self.region
         term = MaximumNorm(self.operator.weights[self.region], self.alpha)
         self.cost = Part(term, restriction(self.region))
+
+    @classmethod
+    def statement_of(cls, data: EffortData) -> tuple[str, ...]:
+        return (
+            r"\min_{y,u,c}\ \frac{1}{2}\|y - z\|^2 + \frac{\alpha}{2}c^2",
+            subject_to(r"Ay = \chi u" if data.region else "Ay = u", r"|u| \leq c"),
+        )
 
     @cached_property
     def bound_size(self) -> float:

@@ -11,6 +11,7 @@ from ssncompare.arrays import Array, LinearMap, Mask, Sparse
 from ssncompare.linalg.choice import elliptic_solver
 from ssncompare.linalg.geometric import GeometricMultigrid
 from ssncompare.linalg.krylov import conjugate_gradients
+from ssncompare.linalg.work import one_solve
 from ssncompare.newton.active_set import ActiveSet, Partition
 from ssncompare.newton.log import Log
 from ssncompare.problems.obstacle.problem import Obstacle
@@ -80,9 +81,10 @@ class InexactContact(Contact):
         forcing = enough if moved < _SETTLED * block.shape[0] else max(enough, _FORCING)
         with suppress(np.linalg.LinAlgError):
             cycle = self._cycle(block, point.inactive)
-            solution = conjugate_gradients(
-                block.dot, rhs[point.inactive], forcing, precondition=cycle, max_steps=60
-            )
+            with one_solve():
+                solution = conjugate_gradients(
+                    block.dot, rhs[point.inactive], forcing, precondition=cycle, max_steps=60
+                )
             self.log.linear_iterations += solution.steps
             if solution.converged:
                 return solution.x

@@ -4,6 +4,7 @@ The one field is `state`: u on the interior nodes.
 """
 
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ssncompare.errors import InputError
 from ssncompare.model.fields import Constant, FieldValue, sample_bounds
 from ssncompare.model.schema import ModelTables, Table, default
 from ssncompare.problems.convex import EnergyProblem
+from ssncompare.problems.statement import between, subject_to, total, used
 from ssncompare.result import Result
 from ssncompare.space.panels import Panel
 
@@ -30,10 +32,13 @@ class Obstacle(EnergyProblem[ObstacleData]):
     solvers = ("ssn", "ssn-nested", "pdas", "al", "casadi", "pyomo")
     resolution = 0.0
     exact_keys = ("state", "objective")
-    statement = (
-        r"\min_u\ \frac{1}{2}\,a(u,u) - (f,u)",
-        r"\mathrm{subject\ to}\quad \varphi \leq u \leq \psi\ \mathrm{in}\ \Omega,"
-        r"\quad u = g\ \mathrm{on}\ \partial\Omega",
+    methods = MappingProxyType(
+        {
+            "ssn": "semismooth Newton along the Moreau-Yosida path, with an active-set finish",
+            "ssn-nested": "the primal-dual active-set method, started from the next coarser grid",
+            "pdas": "the primal-dual active-set method",
+            "al": "an augmented Lagrangian method with semismooth Newton inside",
+        }
     )
 
     def __init__(self, model: ModelTables[ObstacleData], n: int) -> None:
@@ -49,6 +54,17 @@ class Obstacle(EnergyProblem[ObstacleData]):
         self.source = space.extend(self.interior_values(data.source))
         if ends.any():
             self.source[space.boundary] = data.source.on(space, space.boundary)
+
+    @classmethod
+    def statement_of(cls, data: ObstacleData) -> tuple[str, ...]:
+        bounds = between(data.lower, "u", data.upper, (r"\varphi", r"\psi"))
+        return (
+            r"\min_u\ \frac{1}{2}\,a(u,u)" + " - (f,u)" * used(data.source),
+            subject_to(
+                bounds and rf"{bounds}\ \mathrm{{in}}\ \Omega",
+                "u = " + total(("g", used(data.boundary))) + r"\ \mathrm{on}\ \partial\Omega",
+            ),
+        )
 
     @cached_property
     def load(self) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssncompare.arrays import Array
+from ssncompare.linalg.work import count_factorisation
 from ssncompare.newton.line_search import convex_step
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Point, System, newton
@@ -42,6 +43,7 @@ class FixedTime:
         across = np.linalg.svd(scaled[:, None])[0][:, 1:] / sizes[:, None]
         # In these coordinates the Hessian is the identity when no control is at a bound.
         root = np.sqrt(gain.shape[1])
+        count_factorisation()
         shapes, values, turn = np.linalg.svd(root * gain.T @ across, full_matrices=False)
         kept = values > RANK_TOLERANCE
         self._shapes = root * shapes[:, kept]
@@ -97,10 +99,14 @@ class _Dual(System[_Iterate]):
         residual = float(np.linalg.norm(miss))
         return _Iterate(x, residual, unclipped, control, miss, active=violated(unclipped, -1, 1))
 
+    def watched(self, point: _Iterate) -> Array:
+        return point.control
+
     def direction(self, point: _Iterate) -> Array:
         free = self.shapes[point.active == 0]
         # With too few free controls the step is long, and the line search ends it at the next one.
         hessian = free.T @ free + 1e-10 * np.eye(len(point.x))
+        count_factorisation()
         return np.linalg.solve(hessian / len(self.shapes), point.miss)
 
     def step(self, point: _Iterate, direction: Array) -> tuple[float, _Iterate]:

@@ -10,6 +10,7 @@ answer has the field `adjoint`: the multiplier p of each step, with u = −sign(
 """
 
 from functools import cached_property
+from types import MappingProxyType
 from typing import ClassVar
 
 import numpy as np
@@ -47,6 +48,9 @@ class TimeOptimal(OdeProblem[TimeOptimalData]):
         r"\min_{\tau,\,u}\ \tau",
         r"\mathrm{subject\ to}\quad \dot{x} = Ax + Bu,\quad |u_i| \leq 1,"
         r"\quad x(0) = x_0,\quad x(\tau) = x_1",
+    )
+    methods = MappingProxyType(
+        {"ssn": "a sweep in time, then proximal steps with semismooth Newton inside"}
     )
 
     def __init__(self, model: ModelTables[TimeOptimalData], n: int) -> None:

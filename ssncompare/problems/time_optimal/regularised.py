@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssncompare.arrays import Array
+from ssncompare.linalg.work import count_factorisation
 from ssncompare.newton.continuation import follow_path
 from ssncompare.newton.line_search import backtrack
 from ssncompare.newton.log import Log
@@ -51,6 +52,7 @@ class Regularised(System[Iterate]):
         reach = np.c_[
             np.sqrt(len(control)) * response.gain[0], self.unit * response.miss(control)[1]
         ]
+        count_factorisation()
         axes, values, _ = np.linalg.svd(reach / response.sizes[:, None], full_matrices=False)
         kept = values > RANK_TOLERANCE
         self.basis = axes[:, kept] / values[kept] / response.sizes[:, None]
@@ -65,6 +67,9 @@ class Regularised(System[Iterate]):
         residual = float(np.linalg.norm(equations))
         return Iterate(x, residual, response, control, equations, active=violated(unclipped, -1, 1))
 
+    def watched(self, point: Iterate) -> Array:
+        return point.control
+
     def direction(self, point: Iterate) -> Array:
         multiplier, response, free = point.x[:-1], point.response, point.active == 0
         _, velocity, acceleration = response.miss(point.control)
@@ -75,6 +80,7 @@ class Regularised(System[Iterate]):
         jacobian = -mixed @ mixed.T / (self.epsilon * response.length)
         jacobian[:-1, -1] += velocity @ self.basis
         jacobian[-1] += np.r_[velocity @ self.basis, multiplier @ acceleration]
+        count_factorisation()
         step = np.linalg.lstsq(jacobian, -point.equations)[0]
         return np.r_[self.basis @ step[:-1], step[-1]]
 

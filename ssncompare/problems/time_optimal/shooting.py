@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.linalg.work import count_solves
 from ssncompare.problems.time_optimal.problem import TimeOptimal
 
 
@@ -53,6 +54,7 @@ class Shooting:
     def response(self, tau: float, derivatives: int = 1) -> Response:
         problem, series = self.problem, self._series[derivatives]
         increment, gain = series.step(tau)
+        count_solves()
         forward = _orbit(increment, series.forward @ np.c_[gain, series.start], problem.n)
         gains, offset = forward[:0:-1, :-1], forward[-1, -1] - series.forward @ series.goal
         if self.backward.any():
@@ -75,6 +77,7 @@ class Shooting:
         pushes = control @ gain.T
         onward = np.vstack([problem.start, pushes + pushes @ increment.T]) @ forward.T
         returning = np.vstack([problem.goal, -pushes[::-1]]) @ backward.T
+        count_solves(2)
         adjoints = _orbit(
             increment.T, np.c_[multiplier @ forward, multiplier @ backward], problem.n
         )

@@ -7,6 +7,7 @@ They solve A u + Λ*(gλ) = f with |λ| ≤ 1 and λ·Λu = |Λu|. Only u is uni
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from types import MappingProxyType
 from typing import ClassVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from ssncompare.linalg.choice import LinearSolver, elliptic_solver
 from ssncompare.model.fields import FieldValue, NonNegative, Positive
 from ssncompare.model.schema import DataT, ModelTables, NewtonOptions, Table, default
 from ssncompare.problems.convex import EnergyProblem
+from ssncompare.problems.statement import total
 from ssncompare.problems.total_variation import image
 from ssncompare.problems.total_variation.cells import Cells, checked_sample
 from ssncompare.result import Result
@@ -45,6 +47,13 @@ class TotalVariation(EnergyProblem[DataT]):
     cells: Cells
     load: Array
     """f − A origin, times the quadrature weights."""
+    methods = MappingProxyType(
+        {
+            "ssn": "an augmented Lagrangian method with few primal-dual Newton steps a stage",
+            "al": "an augmented Lagrangian method with semismooth Newton inside",
+            "uzawa": "Uzawa's method",
+        }
+    )
 
     def __init__(self, model: ModelTables[DataT], n: int) -> None:
         if model.domain.grid == "nodes":
@@ -164,10 +173,6 @@ class Denoising(TotalVariation[DenoisingData]):
 
     Data = DenoisingData
     tables = ("domain",)
-    statement = (
-        r"\min_u\ \int_\Omega \frac{\varepsilon}{2}\,|\nabla u|^2 + g\,|\nabla u|"
-        r" + \frac{1}{2}\,(u - z)^2\ dx",
-    )
 
     def __init__(self, model: ModelTables[DenoisingData], n: int) -> None:
         self.pixels = image.pixel_counts(model.data.image) if model.domain.dimension == 2 else None
@@ -181,6 +186,15 @@ class Denoising(TotalVariation[DenoisingData]):
         corner = self.image[0]  # A mean of the differences from it is exact for a constant image.
         self.origin = float(corner + np.average(self.image - corner, weights=self.weights))
         self.load = self.weights * (self.image - self.origin)
+
+    @classmethod
+    def statement_of(cls, data: DenoisingData) -> tuple[str, ...]:
+        integrand = total(
+            (r"\frac{\varepsilon}{2}\,|\nabla u|^2", data.smoothing),
+            (r"g\,|\nabla u|", True),
+            (r"\frac{1}{2}\,(u - z)^2", True),
+        )
+        return (rf"\min_u\ \int_\Omega {integrand}\ dx",)
 
     def energy(self, x: Array) -> float:
         # Expanding the square would cancel digits where u is close to z.

@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ssncompare.errors import InputError
+from ssncompare.model.document import catalogue
 from ssncompare.result import Status
 from ssncompare.study.columns import RUN
 from ssncompare.study.conclude.agreement import OBJECTIVE_LIMIT
+from ssncompare.study.conclude.rate import run_rates, series_rate
 from ssncompare.study.conclude.tables import Tables
 from ssncompare.study.conclude.verdict import VERDICTS, verdict
 
@@ -24,6 +26,7 @@ IPOPT_SLACK = "3,25%"
 class Outcome(StrEnum):
     SAME = "same"
     BETTER = "better"
+    NEW_SIZE = "new size"
     WORSE = "worse"
     NEWLY_FAILING = "newly failing"
     STILL_FAILING = "still failing"
@@ -31,6 +34,7 @@ class Outcome(StrEnum):
     NOT_COMPARABLE = "not comparable"
     OBJECTIVE_CHANGED = "objective changed"
     WORSE_VERDICT = "worse verdict"
+    WORSE_RATE = "worse rate"
     DISAGREES = "disagrees"
 
 
@@ -67,6 +71,8 @@ class BaselineRow:
     engine: str
     definition: str
     """A digest of the model's problem, domain, operator and data."""
+    rate: str = ""
+    """That of this run. Release 1 stored none."""
 
     @property
     def key(self) -> tuple[str, str, str, int]:
@@ -81,6 +87,7 @@ def baseline_rows(tables: Tables) -> list[BaselineRow]:
     """A row for each run, in the order of `tables.runs`."""
     definitions = {(m["name"], m["label"]): m["definition"] for m in tables.manifest["models"]}
     verdicts = {(s.model, s.parameters, s.solver): s.verdict for s in tables.summary.itertuples()}
+    rates = run_rates(tables.iterations)
     return [
         BaselineRow(
             run.model,
@@ -94,6 +101,7 @@ def baseline_rows(tables: Tables) -> list[BaselineRow]:
             run.engine,
             # The letter keeps a spreadsheet from reading 12e345… as a number.
             "m" + definitions[run.model, run.parameters][:11],
+            rates.get((run.model, run.parameters, run.solver, run.n), "undecided"),
         )
         for run in tables.runs.itertuples()
     ]
@@ -127,11 +135,12 @@ class Finding:
 
     @property
     def fails(self) -> bool:
-        return self.outcome not in (Outcome.SAME, Outcome.BETTER)
+        return self.outcome not in (Outcome.SAME, Outcome.BETTER, Outcome.NEW_SIZE)
 
     @property
     def subject(self) -> str:
-        size = "verdict" if self.n is None else f"n={self.n}"
+        whole = "rate" if self.outcome == Outcome.WORSE_RATE else "verdict"
+        size = whole if self.n is None else f"n={self.n}"
         return " ".join(filter(None, (self.model, self.parameters, self.solver, size)))
 
 
@@ -153,9 +162,15 @@ def compare(
     findings, series = [], dict[tuple[str, str, str], list[BaselineRow]]()
     for row, run in zip(rows, tables.runs.to_dict("records"), strict=True):
         slack = newton if run["side"] == "newton" else ipopt
-        findings.append(Finding(*row.key, *_compare_run(row, known.get(row.key), run, slack)))
+        outcome, detail = _compare_run(row, known.get(row.key), run, slack)
+        if outcome == Outcome.MISSING and _added_to_catalogue(row, baseline):
+            outcome, detail = (
+                Outcome.NEW_SIZE,
+                "the catalogue lacked it when the baseline was written",
+            )
+        findings.append(Finding(*row.key, outcome, detail))
         # IPOPT's counts vary between builds, within their slack, and its verdict with them.
-        if run["side"] == "newton":
+        if run["side"] == "newton" and outcome != Outcome.NEW_SIZE:
             series.setdefault(row.key[:3], []).append(row)
     for current in series.values():
         findings += _compare_verdicts(current, baseline)
@@ -189,6 +204,13 @@ def _compare_run(
     return (Outcome.WORSE if rise > 0 else Outcome.BETTER), steps
 
 
+def _added_to_catalogue(row: BaselineRow, baseline: Sequence[BaselineRow]) -> bool:
+    """Release 1's catalogue doubled its sizes, and lacked those in between."""
+    sizes = {old.n for old in baseline if old.key[:3] == row.key[:3] and not old.rate}
+    between = any(n < row.n < 2 * n and 2 * n in sizes for n in sizes)
+    return between and row.model in catalogue()
+
+
 def _redefined(old: BaselineRow, row: BaselineRow) -> bool:
     return old.definition not in ("", row.definition)
 
@@ -201,11 +223,15 @@ def _compare_verdicts(
     old = [row for row in stored if row.n in sizes and row.converged and not _redefined(row, first)]
     if len(old) < len(current) or not all(row.converged for row in current):
         return
-    # A stored verdict holds for the sizes that it was drawn from, and for no others.
-    before = verdict(sizes, [row.iterations or 0 for row in old]).name
-    if len(stored) == len(old) and len({row.verdict for row in old}) == 1:
-        before = old[0].verdict or before
-    if before != first.verdict and before != "undecided":
-        worse = VERDICTS.index(first.verdict) > VERDICTS.index(before)
+    # Today's rule judges the stored counts too, so that a change of rule alone fails nobody.
+    before, now = (
+        verdict(sizes, [r.iterations or 0 for r in rows]).name for rows in (old, current)
+    )
+    # Counts within their slack can tip a verdict to `undecided`, which shows no worsening.
+    if before != now and "undecided" not in (before, now):
+        worse = VERDICTS.index(now) > VERDICTS.index(before)
         outcome = Outcome.WORSE_VERDICT if worse else Outcome.BETTER
-        yield Finding(*first.key[:3], None, outcome, f"{before} → {first.verdict}")
+        yield Finding(*first.key[:3], None, outcome, f"{before} → {now}")
+    rates = [series_rate([row.rate for row in rows]) for rows in (old, current)]
+    if rates == ["superlinear", "linear"]:
+        yield Finding(*first.key[:3], None, Outcome.WORSE_RATE, " → ".join(rates))

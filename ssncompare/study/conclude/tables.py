@@ -1,4 +1,4 @@
-"""From records to the three tables: runs, iterations and summary."""
+"""From records to the tables of runs and iterations."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,12 +11,7 @@ from ssncompare.result import Status
 from ssncompare.space.panels import Panel
 from ssncompare.study import columns
 from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT, Answer, distance
-from ssncompare.study.conclude.verdict import Verdict, observed_order, verdict
 from ssncompare.study.record import Record
-
-# An error this far below the field's variation is the solver's tolerance, and shows no order.
-_ERROR_FLOOR = 1e-7
-
 
 CaseKey: TypeAlias = tuple[str, str]
 """A model's name, and its swept parameters as text."""
@@ -93,7 +88,7 @@ def _comparison(record: Record, reference: Record) -> dict[str, Any]:
 
 def runs_table(rows: Iterable[Mapping[str, Any]], swept: Sequence[str]) -> pd.DataFrame:
     frame = pd.DataFrame(list(rows))
-    return _typed(frame, columns.RUN_COLUMNS, swept)
+    return typed(frame, columns.RUN_COLUMNS, swept)
 
 
 def iterations_table(records: Iterable[Record], swept: Sequence[str]) -> pd.DataFrame:
@@ -106,45 +101,10 @@ def iterations_table(records: Iterable[Record], swept: Sequence[str]) -> pd.Data
 
 
 def typed_iterations(frame: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
-    return _typed(frame, columns.ITERATION_COLUMNS, swept)
+    return typed(frame, columns.ITERATION_COLUMNS, swept)
 
 
-def summary_table(runs: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
-    rows = []
-    for identity, series in runs.groupby(columns.SERIES, sort=False):
-        series = series.sort_values("n")
-        solved = series[series["status"] == Status.CONVERGED]
-        failures, compared = len(series) - len(solved), series["agrees"].dropna()
-        found = Verdict("undecided")
-        if not failures:
-            found = verdict(series["n"].tolist(), series["iterations"].tolist())
-        row = dict(zip(columns.SERIES, identity, strict=True))
-        row |= {name: series[name].iloc[0] for name in swept if f"{name}=" in row["parameters"]}
-        counts = series["iterations"].astype(str).where(series["status"] == Status.CONVERGED, "-")
-        row |= {
-            "side": series["side"].iloc[0],
-            "verdict": found.name,
-            "exponent": found.exponent,
-            "order": _order(solved),
-            "agrees": compared.all() if len(compared) else None,
-            "difference": series["difference"].max(),
-            "counts": " ".join(counts),
-            "failures": failures,
-        }
-        rows.append(row)
-    return _typed(pd.DataFrame(rows), columns.SUMMARY_COLUMNS, swept)
-
-
-def _order(solved: pd.DataFrame) -> float:
-    known = solved[solved["error"].notna()]
-    scales = known["error_scale"].fillna(known["norm"])
-    if known.empty or (known["error"] < _ERROR_FLOOR * scales).iloc[-3:].any():
-        return np.nan
-    reference_h = solved["h"].min() if known["error_kind"].iloc[0] == "estimate" else 0.0
-    return observed_order(known["h"].to_numpy(), known["error"].to_numpy(), reference_h)
-
-
-def _typed(frame: pd.DataFrame, standard: Sequence[str], swept: Sequence[str]) -> pd.DataFrame:
+def typed(frame: pd.DataFrame, standard: Sequence[str], swept: Sequence[str]) -> pd.DataFrame:
     """The standard columns with fixed types, the swept ones after `parameters`, others last."""
     split = standard.index("parameters") + 1
     order = [*standard[:split], *swept, *standard[split:], *sorted(frame.columns)]

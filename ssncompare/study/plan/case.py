@@ -50,6 +50,8 @@ class Case:
     definition: object
     """What defines the problem, whatever its sizes, solvers and options."""
     statement: tuple[str, ...] = ()
+    methods: Mapping[str, str] = field(default_factory=dict)
+    """What each built-in solver's name stands for on this model."""
     estimate_unknowns: Callable[[int], int] | None = None
     """Only built-in problems have one."""
     newton_options: Any = None
@@ -70,6 +72,12 @@ class Case:
     def build(self, n: int) -> Problem:
         with located(self.origin):
             return self.make_problem(n)
+
+    def method_of(self, solver: Solver) -> str:
+        """A phrase for the report."""
+        if solver.side == "ipopt":
+            return "IPOPT's interior-point method"
+        return "your own solver" if solver.function else self.methods[solver.name]
 
     def module_of(self, solver: Solver) -> str | None:
         """The module to import for a built-in solver."""

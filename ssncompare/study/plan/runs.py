@@ -189,7 +189,14 @@ def _combinations(
             raise InputError(f"sweep: '{key}' needs a list of values")
         plain = [v.tolist() if isinstance(v, np.generic | np.ndarray) else v for v in values]
         axes[_short(key)] = [v for index, v in enumerate(plain) if v not in plain[:index]]
-    reserved = {*RUN_COLUMNS, *SUMMARY_COLUMNS, "sizes", "solvers"} - {"alpha", "c", "tau"}
+    yielding = {
+        "alpha",
+        "c",
+        "tau",
+        "rise",
+        "rate",
+    }  # Likely parameters, whose columns nothing reads.
+    reserved = {*RUN_COLUMNS, *SUMMARY_COLUMNS, "sizes", "solvers"} - yielding
     if clash := sorted(reserved & axes.keys()):
         raise InputError(f"sweep: '{clash[0]}' cannot be swept; the tables use that name")
     for values in product(*axes.values()):

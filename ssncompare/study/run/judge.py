@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ssncompare.arrays import Fields
+from ssncompare.linalg.work import metered
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Problem
 from ssncompare.problems.builtin import BuiltinProblem
 from ssncompare.problems.convex import DISTANCE, Accuracy, ConvexProblem
@@ -104,7 +105,8 @@ def solve_and_judge(case: Case, solver: Solver, n: int, engine: str | None = Non
         run = partial(function, problem)
     began = time.perf_counter()
     try:
-        result = run()
+        with metered() as work:
+            result = run()
     except np.linalg.LinAlgError as error:
         result = Result(
             {}, 0, Status.DIVERGED, message=f"a linear solve failed: {error}", engine=""
@@ -112,6 +114,11 @@ def solve_and_judge(case: Case, solver: Solver, n: int, engine: str | None = Non
     seconds = time.perf_counter() - began - (referee.seconds if referee else 0.0)
     if not isinstance(result, Result):
         raise TypeError(f"the solver must return a Result, not {type(result).__name__}")
+    steps = result.iterations + (result.coarse_iterations or 0)
+    # A user's solver that takes steps outside our loop does work that we cannot see.
+    if solver.side == "newton" and (solver.function is None or work.steps == steps > 0):
+        seen = {"factorisations": work.factorisations, "operator_solves": work.operator_solves}
+        result.counts = seen | result.counts
     if solver.function and solver.side == "newton":
         problem = case.build(n)  # A user's solver may have changed the data in place.
     return judge(problem, result, seconds, regularised=solver.regularised)

@@ -1,11 +1,15 @@
 """Running the runs of some cases, and resuming where a folder already holds some."""
 
 import io
-from collections.abc import Generator, Sequence
-from contextlib import closing
-from dataclasses import dataclass
+import time
+from collections.abc import Collection, Generator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from typing import Any
 
 from ssncompare.errors import InputError
+from ssncompare.result import Status
+from ssncompare.study.conclude.verdict import verdict
 from ssncompare.study.plan.case import Case
 from ssncompare.study.plan.runs import Run, check_runs, plan_runs
 from ssncompare.study.record import Record
@@ -24,10 +28,14 @@ class Execution:
     jobs: int = 1
     scheduler: str | None = None
     engine: str | None = None
+    refine: float | None = None
+    """Seconds to spend on further sizes."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.jobs, int) or self.jobs < 1:
             raise InputError(f"jobs: it must be at least 1, not {self.jobs}")
+        if self.refine is not None and not 0 <= self.refine < float("inf"):
+            raise InputError(f"refine: expected a number of seconds, not {self.refine}")
 
 
 class Sweep:
@@ -45,22 +53,57 @@ class Sweep:
     def run(self, progress: Progress, folder: Folder | None = None) -> Results:
         """The results that were asked for. A folder gets each row as it ends, and keeps others."""
         results = Results(self.entries)
-        if folder:
-            if archive := folder.begin(self.entries, self._fingerprints):
-                progress.superseded(archive)
-            for run in self.runs:
-                if (stored := folder.results.records.get(run.key)) and stored.converged:
-                    results.add(stored)
-        pending = [run for run in self.runs if run.key not in results.records]
-        counting = progress.counting(len(pending), len(results.records))
+        if folder and (archive := folder.begin(self.entries, self._fingerprints)):
+            progress.superseded(archive)
+        self._complete(self.runs, results, progress, folder)
+        if self.execution.refine:
+            self._refine(results, progress, folder, time.monotonic() + self.execution.refine)
+        return results
+
+    def _complete(
+        self,
+        runs: Sequence[Run],
+        results: Results,
+        progress: Progress,
+        folder: Folder | None,
+        dropped: Collection[Status] = (),
+    ) -> None:
+        """Add a row for each run, unless it ends with a status that is `dropped`."""
+        for run in runs:
+            if folder and (stored := folder.results.records.get(run.key)) and stored.converged:
+                results.add(stored)
+        pending = [run for run in runs if run.key not in results.records]
+        counting = progress.counting(len(pending), len(runs) - len(pending))
         with closing(self._execute(pending)) as stream, counting as announce:
             for index, content in stream:
                 record = self._labelled(Record.read(io.BytesIO(content)), pending[index])
-                results.add(record)
-                if folder:
-                    folder.add(record)
+                if record.row["status"] not in dropped:
+                    results.add(record)
+                    if folder:
+                        folder.add(record)
                 announce(record)
-        return results
+
+    def _refine(
+        self, results: Results, progress: Progress, folder: Folder | None, end: float
+    ) -> None:
+        """Add sizes to the undecided series, the quickest first, until the time `end`.
+
+        A size that nobody asked for is no failure if it does not fit the time or the memory.
+        """
+        series, limits = {run.key[:3]: run for run in self.runs}, self.execution.limits
+        while series and (left := end - time.monotonic()) > 0:
+            rows = {
+                key: [r.row for r in results.records.values() if r.key[:3] == key] for key in series
+            }
+            key = min(series, key=lambda key: max(row.get("seconds") or 0 for row in rows[key]))
+            if run := _further_run(series[key], rows[key], remote=bool(self.execution.scheduler)):
+                seconds = min(limits.seconds or left, left)
+                self._tasks[run.key] = Task.of(run, replace(limits, seconds=seconds))
+                self._complete(
+                    [run], results, progress, folder, (Status.TIMEOUT, Status.OUT_OF_MEMORY)
+                )
+            if run is None or run.key not in results.records:
+                del series[key]
 
     def _execute(self, runs: Sequence[Run]) -> Generator[tuple[int, bytes]]:
         tasks = [self._tasks[run.key] for run in runs]
@@ -80,3 +123,16 @@ class Sweep:
         record.row["regularised"] = solver.regularised
         record.fingerprint = self._fingerprints[run.key[:3]]
         return record
+
+
+def _further_run(run: Run, rows: Sequence[dict[str, Any]], *, remote: bool) -> Run | None:
+    """The run that a series' verdict asks for, or else a finer one, if the model allows either."""
+    if any(row["status"] != Status.CONVERGED for row in rows):
+        return None
+    sizes = [row["n"] for row in rows]
+    wanted = verdict(sizes, [row["iterations"] for row in rows]).next_size
+    for n in (wanted, 2 * max(sizes)) if wanted else ():
+        with suppress(InputError):
+            check_runs([further := replace(run, n=n)], remote=remote)
+            return further
+    return None

@@ -13,6 +13,7 @@ from ssncompare.errors import InputError, located
 from ssncompare.model import table
 from ssncompare.result import Status
 from ssncompare.study.conclude.gate import BaselineRow, baseline_rows, not_run
+from ssncompare.study.conclude.rate import RATES
 from ssncompare.study.conclude.tables import Tables
 from ssncompare.study.conclude.verdict import VERDICTS
 from ssncompare.study.store.files import csv_text, write_atomically
@@ -21,7 +22,7 @@ FORMAT = 1
 """The version of a baseline file."""
 
 _REQUIRED = ("model", "solver", "n", "status", "iterations", "objective")
-_OPTIONAL = ("parameters", "verdict", "engine", "definition")
+_OPTIONAL = ("parameters", "verdict", "engine", "definition", "rate")
 
 
 def update_baseline(
@@ -118,9 +119,12 @@ def _parse(entry: Mapping[str, str], mark: str) -> BaselineRow:
     if empty := [name for name in ("model", "solver") if not entry[name]]:
         raise InputError(f"{empty[0]}: the name is missing")
     status, verdict = entry["status"].lower(), entry["verdict"].lower()
+    # A swept parameter of that name takes the column for itself.
+    rate = "" if re.search(r"(^|; )rate=", entry["parameters"]) else entry["rate"].lower()
     for name, word, known in (
         ("status", status, list(Status)),
         ("verdict", verdict, ["", *VERDICTS]),
+        ("rate", rate, ["", *RATES]),
     ):
         if word not in known:
             raise InputError(f"{name}: {word!r} is none of {', '.join(filter(None, known))}")
@@ -136,4 +140,5 @@ def _parse(entry: Mapping[str, str], mark: str) -> BaselineRow:
         verdict,
         entry["engine"],
         entry["definition"].lower(),
+        rate,
     )

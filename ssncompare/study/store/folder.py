@@ -11,11 +11,11 @@ from typing import Any
 import filelock
 
 from ssncompare.errors import InputError
+from ssncompare.study.conclude.summary import summary_table
 from ssncompare.study.conclude.tables import (
     Tables,
     iterations_table,
     runs_table,
-    summary_table,
     typed_iterations,
 )
 from ssncompare.study.plan.fingerprint import digest
@@ -152,7 +152,9 @@ def read_tables(path: Path) -> Tables:
             iterations = iterations_table(results.records.values(), swept)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"{path}: its tables cannot be read: {error}") from None
-    return Tables(runs, iterations, summary_table(runs, swept), manifest, results.pictures())
+    return Tables(
+        runs, iterations, summary_table(runs, iterations, swept), manifest, results.pictures()
+    )
 
 
 def _read_manifest(path: Path) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ssncompare.nlp.ipopt import DEFAULT_OPTIONS
+from ssncompare.study.conclude.summary import summary_table
 from ssncompare.study.conclude.tables import (
     CaseKey,
     Picture,
@@ -13,7 +14,6 @@ from ssncompare.study.conclude.tables import (
     compared_rows,
     iterations_table,
     runs_table,
-    summary_table,
 )
 from ssncompare.study.environment import describe_environment
 from ssncompare.study.plan.case import Case
@@ -34,6 +34,7 @@ def describe_case(case: Case) -> dict[str, Any]:
         "problem": case.problem,
         "statement": list(case.statement),
         "solvers": [solver.name for solver in case.solvers],
+        "methods": {solver.name: case.method_of(solver) for solver in case.solvers},
         "definition": digest(case.definition),
         "fingerprint": case.fingerprint,
         "model": case.description,
@@ -57,7 +58,8 @@ class Results:
     def describe(self, entry: dict[str, Any]) -> None:
         key = entry["name"], entry["label"]
         solvers = [*entry["solvers"], *self.entries.get(key, entry)["solvers"]]
-        self.entries[key] = entry | {"solvers": list(dict.fromkeys(solvers))}
+        methods = self.entries.get(key, entry).get("methods", {}) | entry.get("methods", {})
+        self.entries[key] = entry | {"solvers": list(dict.fromkeys(solvers)), "methods": methods}
 
     def add(self, record: Record) -> None:
         self.records[record.key] = record
@@ -85,7 +87,11 @@ class Results:
         runs = runs_table((row for of in by_case.values() for row in compared_rows(of)), swept)
         iterations = iterations_table((r for of in by_case.values() for r in of), swept)
         return Tables(
-            runs, iterations, summary_table(runs, swept), self.manifest(), self.pictures()
+            runs,
+            iterations,
+            summary_table(runs, iterations, swept),
+            self.manifest(),
+            self.pictures(),
         )
 
     def pictures(self) -> dict[CaseKey, list[Picture]]:
