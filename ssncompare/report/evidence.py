@@ -77,8 +77,7 @@ def growth_sentence(stages: Stages) -> str:
         return ""
     both = stages.shared[[first, last]].dropna()
     if both.empty:
-        # The growth that more stages would cause at the old cost of each.
-        lengthens = few * long / short - few >= (many - few) / 2
+        lengthens = long / short >= (many / long) / (few / short)
         cause = "the path lengthens" if lengthens else "its stages take more steps"
         facts = f"{short} stages of {few / short:.1f} steps become {long} of {many / long:.1f}"
     else:

@@ -154,7 +154,7 @@ def history_log(history: pd.DataFrame) -> Table:
 
 def sentence(series: Any, runs: pd.DataFrame, growth: str = "") -> str:
     """One solver's findings. `series` is its row of the summary, and `growth` explains a rise."""
-    parts = [_verdict(series, runs), "" if series.verdict == "independent" else growth]
+    parts = [_verdict(series, runs), growth if series.verdict in ("logarithmic", "growing") else ""]
     if runs["coarse_iterations"].fillna(0).any():
         last = runs.dropna(subset="coarse_iterations").iloc[-1]
         parts.append(f"For n = {last.n} it took {last.coarse_iterations} more on coarser grids.")
