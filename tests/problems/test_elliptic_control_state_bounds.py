@@ -76,8 +76,8 @@ def test_bang_off_bang_converges_to_its_solution():
     assert runs[-1].scalars["sparsity"] == pytest.approx(1 / 3, abs=1e-3)
     for result in (run.result for run in runs):
         assert result.iterations <= 6 * result.outer_iterations
-        assert sum(result.counts.values()) == result.outer_iterations
-        assert min(result.counts.values()) > 0
+        kinds = [count for name, count in result.counts.items() if name.endswith("_steps")]
+        assert len(kinds) == 3 and sum(kinds) == result.outer_iterations and min(kinds) > 0
 
 
 def test_radial_example_converges_to_its_solution():
