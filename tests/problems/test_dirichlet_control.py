@@ -58,6 +58,8 @@ def test_counts_level_off(model):
     counts = [solved(model, n).result.iterations for n in sizes]
     found = verdict(sizes, counts)
     assert found.name in ("independent", "undecided") and found.rise < 1
+    # The disc's count still settles on the coarsest of these grids.
+    assert found.name == "independent" or model == "dirichlet-disc"
 
 
 def test_nested_start_saves_steps_on_grids_that_are_not_nested_too():
