@@ -10,6 +10,7 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import sys
+import time
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -25,8 +26,8 @@ from ssncompare.study.plan.runs import plan_cases
 from ssncompare.study.run.judge import solve_and_judge
 
 SERIES = Path(__file__).resolve().parents[1] / "reports" / "series.csv"
-SECONDS = 0.8
-"""A series ends with the first run that takes longer, since the next takes several times that."""
+SECONDS = 3.0
+"""A series ends with the first run that takes more processor time; the next takes far more."""
 
 
 @cache
@@ -41,11 +42,12 @@ def measure(index: int) -> dict[str, str]:
     given, counts = case.sizes[solver.name], dict[int, int]()
     n = round(given[0] * factor)
     while n <= 4 * factor * max(case.description["sizes"]) * 1.05:
+        began = time.process_time()
         run = solve_and_judge(case, solver, n)
         if run.status != "converged":
             break
         counts[n], n = run.result.iterations, 2 * n
-        if run.seconds > SECONDS:
+        if time.process_time() - began > SECONDS:
             break
     names = {"model": case.name, "parameters": case.label, "solver": solver.name}
     return names | {

@@ -41,13 +41,14 @@ def ratio_table(history: pd.DataFrame, name: str) -> Table:
         kind, ratios = _last_ratios(steps)
         if len(ratios):
             span = "–".join(dict.fromkeys(map(str, ratios.index[[0, -1]])))
-            cells = [format(ratio, ".2g" if ratio >= 0.01 else ".1e") for ratio in ratios]
-            padding = [""] * (_RATIOS - len(cells))
-            rows.append([solver, str(n), run_rate(steps), kind, span, *padding, *cells])
+            cells = _cells(ratios, _RATIOS) + _cells(_residual_ratios(steps), 2)
+            rows.append([solver, str(n), run_rate(steps), kind, span, *cells])
     header = ["solver", "n", "rate", "ratios of", "steps", *[""] * (_RATIOS - 1), "last"]
+    header += ["", "final residual ratios"]
     caption = (
         f"Contraction in the last steps for {name}. An error is the distance to the final iterate, "
-        "so the final step has no error ratio. The rate rests on the residuals"
+        "so the final step has no error ratio. The rate rests on the residuals, whose last two "
+        "ratios are on the right"
     )
     return Table(caption, header, rows, {0, 2, 3})
 
@@ -82,7 +83,13 @@ def growth_sentence(stages: Stages) -> str:
         facts = f"{short} stages of {few / short:.1f} steps become {long} of {many / long:.1f}"
     else:
         before, after = both.sum().astype(int)
-        cause = "the path lengthens" if long > short else "the other stages take more steps"
+        # The other stages' steps are their number times their mean; the greater factor is named.
+        rest = np.array([few - before, many - after])
+        stages_of_rest = np.array([short, long]) - len(both)
+        lengthens = (
+            long > short and stages_of_rest[1] ** 2 * rest[0] >= stages_of_rest[0] ** 2 * rest[1]
+        )
+        cause = "the path lengthens" if lengthens else "the other stages take more steps"
         if after - before > (many - few) / 2:
             cause = "it takes more steps at fixed parameters"
         common = "parameter" if len(both) == 1 else f"{len(both)} parameters"
@@ -98,12 +105,21 @@ def _last_ratios(steps: pd.DataFrame) -> tuple[str, pd.Series]:
     errors = steps.set_index("iteration")["error_ratio"].tail(_RATIOS + 1).dropna()
     if len(errors) and errors.index[-1] >= steps["iteration"].max() - 2:
         return "error", errors.tail(_RATIOS)
+    return "residual", _residual_ratios(steps).tail(_RATIOS)
+
+
+def _residual_ratios(steps: pd.DataFrame) -> pd.Series:
     residuals = significant_residuals(steps)
     with np.errstate(all="ignore"):
-        ratios = pd.Series(
+        return pd.Series(
             residuals[1:] / residuals[:-1], steps["iteration"].iloc[1 : len(residuals)]
         )
-    return "residual", ratios.tail(_RATIOS)
+
+
+def _cells(ratios: pd.Series, count: int) -> list[str]:
+    """The last ratios, aligned on the right."""
+    cells = [format(ratio, ".2g" if ratio >= 0.01 else ".1e") for ratio in ratios.tail(count)]
+    return [""] * (count - len(cells)) + cells
 
 
 def _whole(values: pd.Series) -> bool:

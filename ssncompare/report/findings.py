@@ -140,6 +140,10 @@ def runs_table(runs: pd.DataFrame, name: str) -> Table:
     note = " (*: the solution is constant, so an absolute floor decided)" * bool(
         runs["absolute_floor"].any()
     )
+    if (runs["n"].max() % runs.loc[runs["error_kind"] == "estimate", "n"]).any():
+        note += (
+            ". Where the finest grid does not refine a grid, its interpolation adds to the error"
+        )
     return Table(f"All runs of {name}{note}", header, rows, {0, 3})
 
 
@@ -159,7 +163,7 @@ def sentence(series: Any, runs: pd.DataFrame, growth: str = "") -> str:
         last = runs.dropna(subset="coarse_iterations").iloc[-1]
         parts.append(f"For n = {last.n} it took {last.coarse_iterations} more on coarser grids.")
     if not _swept(series, "rate") and series.rate != "undecided":
-        parts.append(f"Its last steps converge {series.rate}ly.")
+        parts.append(f"Its last steps above the rounding error converge {series.rate}ly.")
     parts.append(_agreement(series, runs).strip())
     if series.order_reason:
         parts.append(f"No order of convergence is given, for {series.order_reason}.")

@@ -20,7 +20,10 @@ def summary_table(
     rates, rows = run_rates(iterations), []
     for _, case in runs.groupby(columns.CASE, sort=False):
         every = [series.sort_values("n") for _, series in case.groupby("solver", sort=False)]
-        rows += [_row(series, _reconciled(series, every), rates, swept) for series in every]
+        judged = [(series, _verdict(series)) for series in every]
+        rows += [
+            _row(each, _reconciled(each, found, judged), rates, swept) for each, found in judged
+        ]
     return typed(pd.DataFrame(rows), columns.SUMMARY_COLUMNS, swept)
 
 
@@ -50,17 +53,19 @@ def _verdict(series: pd.DataFrame) -> Verdict:
     return verdict(series["n"].tolist(), series["iterations"].tolist())
 
 
-def _reconciled(series: pd.DataFrame, every: Sequence[pd.DataFrame]) -> Verdict:
+def _reconciled(
+    series: pd.DataFrame, found: Verdict, judged: Sequence[tuple[pd.DataFrame, Verdict]]
+) -> Verdict:
     """IPOPT's verdict on some grids does not stand against its own on these and more."""
-    found, counts = _verdict(series), series.set_index("n")["iterations"]
+    counts = series.set_index("n")["iterations"]
     if found.name == "undecided" or series["side"].iloc[0] != "ipopt":
         return found
-    for other in every:
+    for other, theirs in judged:
         longer = other.set_index("n")["iterations"]
         further = longer.index.difference(counts.index)
         if other["side"].iloc[0] != "ipopt" or len(longer) != len(counts) + len(further):
             continue
-        name = _verdict(other).name
+        name = theirs.name
         if further.size and name != found.name and (longer - counts).abs().max() <= 1:
             reason = f"{other['solver'].iloc[0]} has such counts too, and is {name} on more grids"
             return replace(
