@@ -28,7 +28,7 @@ class FourthOrder:
     def __init__(
         self, stiffness: Sparse, weights: Array, dimension: int, sine: SineSolver | None = None
     ) -> None:
-        self.stiffness, self.weights = sparse.csr_array(stiffness), weights
+        self.stiffness, self.weights = stiffness.tocsr(), weights
         self.dimension, self.sine, self._cholesky = dimension, sine, Cholesky()
         diagonal = np.abs(self.stiffness.diagonal())
         self._doubtful, self._too_stiff = diagonal.max() > _CONTRAST * diagonal.min(), False
@@ -124,7 +124,7 @@ class FourthOrder:
         return unit * solution[1::2]
 
     def _product(self, slopes: Array | float) -> Sparse:
-        scaled = self.stiffness.copy()
+        scaled = sparse.csr_array(self.stiffness, copy=True)
         scaled.data *= (slopes / self.weights)[scaled.indices]
         return (scaled @ self.stiffness.T).sorted_indices()
 

@@ -2,15 +2,15 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ssncompare.arrays import Array
 from ssncompare.convex.composite import Composite
 from ssncompare.convex.terms import Piecewise
-from ssncompare.newton.continuation import follow_path, on_every_grid
-from ssncompare.newton.lagrangian import SHRINKAGE, Iterate, Lagrangian
+from ssncompare.newton.continuation import follow_path
+from ssncompare.newton.lagrangian import Iterate, Lagrangian, magnitudes, shrunk
 from ssncompare.newton.loop import Outcome, Point, System
 from ssncompare.space.pointwise import violated
 
@@ -21,6 +21,8 @@ class Partition(Point):
     """f − Qx: the weighted multiplier on the active nodes, and the defect on the others."""
     move: Array
     """What takes the active nodes to their bounds."""
+    peak: Array | float = 0.0
+    """The largest `magnitudes` of earlier iterates since the force was computed afresh."""
 
 
 class ActiveSet(System[Partition]):
@@ -64,10 +66,12 @@ class ActiveSet(System[Partition]):
         assert point.active is not None
         bound = np.where(point.active > 0, self.upper, self.lower)
         x = np.where(point.inactive, point.x + direction, bound)
-        if np.abs(point.x).max() > SHRINKAGE * np.abs(x).max():
-            return 1.0, self.evaluate(x)
         # An increment keeps the force's rounding errors, where a fresh product would draw new ones.
-        return 1.0, self.partition(x, point.force - self.form.hessian @ direction)
+        force, load = point.force - self.form.hessian @ direction, self.form.load
+        peak = np.maximum(point.peak, magnitudes(point.x, load - point.force))
+        if shrunk(peak, magnitudes(x, load - force)):
+            return 1.0, self.evaluate(x)
+        return 1.0, replace(self.partition(x, force), peak=peak)
 
 
 def moreau_yosida_path(
@@ -78,7 +82,6 @@ def moreau_yosida_path(
     def stage(penalty: float, point: Iterate) -> Outcome[Iterate]:
         return system.solve_stage(point, penalty, update=False)
 
-    if not start.any():  # A warm start continues the coarser grid's path.
-        first = min(on_every_grid(first), last)
+    first = min(first, last)
     point = system.start(start, penalty=first)
     return follow_path(stage, point, system.log, first=first, last=last, factor=factor)

@@ -2,8 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from contextlib import suppress
+from typing import Protocol, Self, TypeVar
 
+from numpy.linalg import LinAlgError
+
+from ssncompare.errors import InputError
+from ssncompare.linalg.work import metered
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome, PointT
 
@@ -12,9 +17,27 @@ _MAX_REJECTIONS = 6
 StartT = TypeVar("StartT")
 
 
-def on_every_grid(parameter: float) -> float:
-    """The nearest power of ten, so that a start which varies a little with n gives one path."""
-    return 10.0 ** round(math.log10(parameter)) if 0 < parameter < math.inf else parameter
+class Referenced(Protocol):
+    @property
+    def reference(self) -> Self: ...
+
+
+ProblemT = TypeVar("ProblemT", bound=Referenced)
+
+
+def on_every_grid(rule: Callable[[ProblemT], float], problem: ProblemT) -> float:
+    """A first parameter that is the same for every n, and changes with the units as `rule` does.
+
+    It is the rule's value on the reference grid, times the power of ten that comes nearest to its
+    value on this one.
+    """
+    own = unit = rule(problem)
+    # The reference grid's solves are not of this grid's size, and do not count.
+    with metered(), suppress(InputError, LinAlgError):
+        unit = rule(problem.reference)
+    if not (0 < unit < math.inf and 0 < own < math.inf):
+        return own
+    return unit * 10.0 ** round(math.log10(own / unit))
 
 
 def follow_path(

@@ -22,8 +22,17 @@ from ssncompare.newton.loop import Outcome, Point, System, newton
 from ssncompare.newton.matrix import NewtonMatrix
 from ssncompare.space.scale import ratio
 
-SHRINKAGE = 100
-"""Once x is this much smaller than it was, the increments have gathered too much rounding."""
+_SHRINKAGE = np.array([1e2, 1e4])
+"""Once x or Qx is this much smaller than it was, the increments have gathered too much rounding."""
+
+
+def magnitudes(x: Array, product: Array) -> Array:
+    """Those of x and Qx. Where Q is stiff, the second can shrink while the first stays."""
+    return np.array([np.abs(x).max(), np.abs(product).max()])
+
+
+def shrunk(before: Array, now: Array) -> bool:
+    return bool((before > _SHRINKAGE * now).any())
 
 
 @dataclass(frozen=True)
@@ -79,12 +88,9 @@ class Iterate(Point):
     pieces: list[Piece]
     defect: Array
     """Minus the gradient of the augmented Lagrangian."""
-    peak: float
-    """The largest entry of x since the gradient and the pieces were computed afresh."""
-
-    @property
-    def drifted(self) -> bool:
-        return bool(self.peak > SHRINKAGE * np.abs(self.x).max())
+    peak: Array
+    """The largest `magnitudes` since the gradient and the pieces were computed afresh."""
+    drifted: bool
 
     @property
     def multipliers(self) -> list[Array]:
@@ -212,12 +218,14 @@ class Lagrangian(System[Iterate]):
         # No descent means that x is right to rounding; the multipliers may still have to catch up.
         return convex_step(slope, flatness=self.heuristics.flatness) or 1.0
 
-    def iterate(self, x: Array, gradient: Array, pieces: list[Piece], peak: float = 0.0) -> Iterate:
+    def iterate(
+        self, x: Array, gradient: Array, pieces: list[Piece], peak: Array | float = 0.0
+    ) -> Iterate:
         defect = -gradient - self.form.force([piece.multiplier for piece in pieces])
         active = np.concatenate([piece.active for piece in pieces])
-        point = Iterate(
-            x, np.nan, gradient, pieces, defect, max(peak, np.abs(x).max()), active=active
-        )
+        now = magnitudes(x, gradient + self.form.load)
+        peak = np.maximum(peak, now)
+        point = Iterate(x, np.nan, gradient, pieces, defect, peak, shrunk(peak, now), active=active)
         point.residual = self.residual(point)
         return point
 

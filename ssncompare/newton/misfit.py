@@ -11,7 +11,7 @@ from ssncompare.arrays import Array, LinearMap
 from ssncompare.convex.composite import IDENTITY, Composite, Map, Part
 from ssncompare.convex.terms import Piecewise
 from ssncompare.linalg.krylov import conjugate_gradients
-from ssncompare.newton.continuation import follow_path, on_every_grid
+from ssncompare.newton.continuation import follow_path
 from ssncompare.newton.lagrangian import Iterate, Lagrangian
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome, newton
@@ -37,11 +37,8 @@ class MisfitDual(Lagrangian):
         """About (I + T D T*)⁻¹, given the weights times D, at a cost that holds up as α falls."""
         return None
 
-    def minimise(self, start: Array | None, tolerance: float) -> Outcome[Iterate]:
-        """From a misfit, or else from 0 with continuation in α.
-
-        Down to about ‖T‖²/100, Newton's method needs next to no damping from any start.
-        """
+    def minimise(self, start: Array, tolerance: float, first: float = 0.0) -> Outcome[Iterate]:
+        """From a misfit, with continuation from the weight `first` if that is above α."""
 
         def stage(alpha: float, point: Iterate) -> Outcome[Iterate]:
             self.tolerance = tolerance if alpha == self.alpha else _STAGE_TOLERANCE
@@ -49,9 +46,8 @@ class MisfitDual(Lagrangian):
                 point = self.begin_stage(point, self._penalty(alpha), update=False)
             return newton(self, point, self.log, self.tolerance)
 
-        first = max(on_every_grid(self.gain**2 / 100) if start is None else 0.0, self.alpha)
-        x = np.zeros_like(self.form.load) if start is None else start
-        point = self.start(x, penalty=self._penalty(first))
+        first = max(first, self.alpha)
+        point = self.start(start, penalty=self._penalty(first))
         *_, (_, outcome) = follow_path(
             stage, point, self.log, first=first, last=self.alpha, factor=0.1
         )

@@ -6,7 +6,6 @@ from typing import Protocol
 import numpy as np
 
 from ssncompare.arrays import Fields
-from ssncompare.newton.continuation import on_every_grid
 from ssncompare.newton.lagrangian import Iterate, Lagrangian
 from ssncompare.newton.loop import same_active_set
 from ssncompare.result import Result, Status
@@ -41,8 +40,6 @@ def method_of_multipliers(
     its `answer`, and ends once that residual is within the tolerance.
     """
     log, least, idle, retreats = system.log, np.full(2, np.inf), 0, 0
-    if not point.x.any():  # A warm start's penalty belongs to its grid.
-        penalty = on_every_grid(penalty)
     while idle < _PATIENCE:
         log.begin_stage(penalty)
         may_retreat = retreats < _RETREATS

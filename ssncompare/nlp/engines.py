@@ -116,6 +116,9 @@ class CyipoptEngine:
         return Termination(reason, x, *multipliers, iterations, history)
 
 
+Engine = CasadiEngine | CyipoptEngine
+
+
 class _Evaluator:
     """Calls a CasADi function on NumPy arrays, without converting them to CasADi's matrices."""
 

@@ -1,14 +1,15 @@
 """Solving an NLP with IPOPT, at its best."""
 
+import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from ssncompare.arrays import Fields
+from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError
 from ssncompare.nlp.casadi_nlp import CasadiNlp, CasadiSolution
-from ssncompare.nlp.engines import CasadiEngine, CyipoptEngine, Termination, choose_engine
+from ssncompare.nlp.engines import CasadiEngine, CyipoptEngine, Engine, Termination, choose_engine
 from ssncompare.result import Result, Status
 
 DEFAULT_OPTIONS: dict[str, Any] = {
@@ -40,6 +41,17 @@ _WARM_START: dict[str, Any] = {
     "warm_start_mult_init_max": 1e30,
     "max_iter": 60,
 }
+_CAREFUL: dict[str, Any] = {
+    "mehrotra_algorithm": "no",
+    "mu_oracle": "quality-function",
+    "corrector_type": "none",
+    "fast_step_computation": "no",
+    "min_refinement_steps": 1,
+    "mumps_scaling": 77,
+    "mumps_pivtol": 1e-4,
+    "max_iter": 300,
+}
+"""These take back what a problem has chosen for speed."""
 _STOPPING_OPTIONS = {"tol", "compl_inf_tol", "mu_min", "max_iter", "acceptable_iter"}
 
 _STATUSES = {
@@ -54,6 +66,7 @@ _STATUSES = {
     "Maximum_WallTime_Exceeded": Status.TIMEOUT,
     "Insufficient_Memory": Status.OUT_OF_MEMORY,
 }
+_FINAL = (Status.INFEASIBLE, Status.TIMEOUT, Status.OUT_OF_MEMORY)
 
 
 def check_options(options: Mapping[str, Any], engine: str) -> None:
@@ -83,47 +96,79 @@ def solve_nlp(
     build: Callable[[], Any],
     options: Mapping[str, Any],
     engine: str | None = None,
-    falls_short: Callable[[Fields], bool] | None = None,
+    shortfall: Callable[[Fields], float] | None = None,
 ) -> Result:
     """Build a `CasadiNlp` or `PyomoNlp` and solve it; `options` override the NLP's own.
 
-    While its answer `falls_short`, IPOPT continues from it to a smaller complementarity, unless
-    `options` say when to stop. All its steps count.
+    While its answer has a `shortfall`, IPOPT goes on, unless `options` say when to stop. All its
+    steps count, and the answer with the least shortfall stands.
     """
     engine, began = choose_engine(engine), time.perf_counter()
-    nlp = build()
-    if not hasattr(nlp, "stacked"):
-        raise TypeError(f"expected a CasadiNlp or a PyomoNlp, not {type(nlp).__name__}")
-    expressions, numbers = nlp.stacked()
-    driver = CyipoptEngine if engine == "cyipopt" else CasadiEngine
-    settings = DEFAULT_OPTIONS | nlp.options | dict(options)
-    ipopt = driver(expressions, numbers, settings)
-    result = Result({}, 0, engine=engine, build_seconds=time.perf_counter() - began)
-    for continuation in range(_CONTINUATIONS + 1):
-        end = ipopt.solve()
-        if isinstance(nlp, CasadiNlp):
-            result.fields = nlp.fields(CasadiSolution(expressions["x"], end.x, end.multipliers))
-        else:
-            result.fields = nlp.fields(nlp.solution(end.x, end.multipliers))
-        _extend(result, end)
-        finished = result.status in (Status.CONVERGED, Status.INACCURATE)
-        if not (finished and falls_short) or options.keys() & _STOPPING_OPTIONS:
+    runs = _Runs(build(), engine, options, shortfall)
+    runs.result.build_seconds = time.perf_counter() - began
+    end = runs.finish(runs.first)
+    if shortfall is None or options.keys() & _STOPPING_OPTIONS:
+        return runs.result
+    goal = runs.settings.get("compl_inf_tol", runs.settings["tol"])
+    finished = _status(end) in (Status.CONVERGED, Status.INACCURATE)
+    for count in range(1, _CONTINUATIONS + 1):
+        if not (finished and (before := runs.least)):
             break
-        if continuation == _CONTINUATIONS or not falls_short(result.fields):
-            break
-        last = settings.get("compl_inf_tol", settings["tol"])
-        goal = {"mu_init": last, "compl_inf_tol": _TIGHTER * last, "mu_min": _TIGHTER * last / 100}
-        settings |= _WARM_START | goal
+        barrier = {"mu_init": goal * _TIGHTER ** (count - 1)} | _goal(goal * _TIGHTER**count)
         start = {"x0": end.x, "lam_g0": end.multipliers, "lam_x0": end.bound_multipliers}
-        ipopt = driver(expressions, numbers | start, settings)
-    return result
+        end = runs.finish(runs.prepared(_WARM_START | barrier, start))
+        if not runs.least < before / 2:
+            break
+    # A warm start loses IPOPT's slacks, and with them the central path of curved constraints.
+    if runs.least and _status(end) not in _FINAL:
+        runs.finish(runs.prepared(_CAREFUL | (_goal(1e-3 * goal) if finished else {}), {}))
+    return runs.result
 
 
-def _extend(result: Result, end: Termination) -> None:
-    """Add a run of IPOPT to the account. A continuation's start is the last step again."""
-    steps = end.history[1:] if result.history else end.history
-    result.history += [replace(s, iteration=s.iteration + result.iterations) for s in steps]
-    result.iterations += end.iterations
-    result.status = _STATUSES.get(end.reason, Status.DIVERGED)
-    reason = end.reason.replace("_", " ").lower()
-    result.message = "" if end.reason == "Solve_Succeeded" else f"IPOPT: {reason}"
+def _goal(complementarity: float) -> dict[str, float]:
+    return {"compl_inf_tol": complementarity, "mu_min": complementarity / 100}
+
+
+def _status(end: Termination) -> Status:
+    return _STATUSES.get(end.reason, Status.DIVERGED)
+
+
+class _Runs:
+    """IPOPT's runs on one NLP, and their common account."""
+
+    def __init__(
+        self,
+        nlp: Any,
+        engine: str,
+        options: Mapping[str, Any],
+        shortfall: Callable[[Fields], float] | None,
+    ) -> None:
+        if not hasattr(nlp, "stacked"):
+            raise TypeError(f"expected a CasadiNlp or a PyomoNlp, not {type(nlp).__name__}")
+        self._nlp, self._options, self._shortfall = nlp, dict(options), shortfall
+        self._expressions, self._numbers = nlp.stacked()
+        self._driver = CyipoptEngine if engine == "cyipopt" else CasadiEngine
+        self.settings = DEFAULT_OPTIONS | nlp.options | self._options
+        self.result, self.least = Result({}, 0, engine=engine), math.inf
+        self.first = self.prepared({}, {})
+
+    def prepared(self, settings: dict[str, Any], start: dict[str, Array]) -> Engine:
+        settings = self.settings | settings | self._options
+        return self._driver(self._expressions, self._numbers | start, settings)
+
+    def finish(self, ipopt: Engine) -> Termination:
+        end, nlp, result = ipopt.solve(), self._nlp, self.result
+        # A later run's start is no step.
+        steps = end.history[1:] if result.history else end.history
+        result.history += [replace(s, iteration=s.iteration + result.iterations) for s in steps]
+        result.iterations += end.iterations
+        if isinstance(nlp, CasadiNlp):
+            fields = nlp.fields(CasadiSolution(self._expressions["x"], end.x, end.multipliers))
+        else:
+            fields = nlp.fields(nlp.solution(end.x, end.multipliers))
+        shortfall = self._shortfall(fields) if self._shortfall else 0.0
+        if ipopt is self.first or shortfall < self.least:
+            result.fields, result.status, self.least = fields, _status(end), shortfall
+            reason = end.reason.replace("_", " ").lower()
+            result.message = "" if end.reason == "Solve_Succeeded" else f"IPOPT: {reason}"
+        return end

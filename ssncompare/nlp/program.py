@@ -14,6 +14,7 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from ssncompare.arrays import Array, Fields, Indices, Sparse
+from ssncompare.linalg.stiffness import inclusions_of
 from ssncompare.nlp.casadi_nlp import CasadiNlp, casadi_matrix
 from ssncompare.nlp.pyomo_nlp import PyomoNlp, pyomo_product, pyomo_variable
 
@@ -75,6 +76,7 @@ class Program:
         self._matrix, self._lower, self._upper = sparse.csr_array((0, 0)), np.empty(0), np.empty(0)
         self._balls = np.empty((0, 0), dtype=int)
         self._curved: Curved | None = None
+        self._deviations: dict[Variable, Variable] = {}
 
     def variable(
         self,
@@ -105,11 +107,26 @@ class Program:
         centre: Values = 0.0,
     ) -> None:
         """Add ½ (x − centre)ᵀ hessian (x − centre) + gradient · x. A vector is a diagonal."""
+        if parts := inclusions_of(hessian):
+            assert not np.any(centre)
+            _, deviation = self.product(hessian, x)
+            self.add_cost(deviation, parts.forces[parts.nodes])
+            hessian = parts.soft
         if not sparse.issparse(hessian):
             hessian = sparse.diags_array(np.full(x.columns.size, hessian), format="csr")
         spread, offset = self._spread(x), np.full(x.columns.size, x.origin - centre)
         self._hessian += spread.T @ hessian @ spread / self.objective_unit
         self._gradient += spread.T @ (hessian @ offset + gradient) / self.objective_unit
+
+    def product(self, matrix: Sparse, x: Variable) -> dict[Variable, Sparse]:
+        """Blocks that add up to matrix · x. Stiff inclusions get their deviations as variables."""
+        if (parts := inclusions_of(matrix)) is None:
+            return {x: matrix}
+        if x not in self._deviations:
+            count = len(parts.nodes)
+            self._deviations[x] = self.variable(count, x.unit * parts.softening[parts.nodes])
+            self.constrain({x: parts.deviation, self._deviations[x]: -sparse.eye_array(count)})
+        return {x: parts.soft, self._deviations[x]: parts.forces}
 
     def constrain(
         self,
@@ -120,6 +137,10 @@ class Program:
         unit: Values | None = None,
     ) -> Rows:
         """Require lower ≤ Σ matrix · x ≤ upper. By default a row's unit is its largest entry."""
+        for x, block in dict(blocks).items():
+            if parts := inclusions_of(block):
+                blocks = {**blocks, **self.product(block, x)}
+                unit = None if unit is None else unit * parts.softening
         matrix = sparse.csr_array(sum(block @ self._spread(x) for x, block in blocks.items()))
         offset = sum(block @ np.full(x.columns.size, x.origin) for x, block in blocks.items())
         units = np.full(

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NamedTuple, Self
 
@@ -86,6 +87,16 @@ class BuiltinProblem(Problem, Generic[DataT]):
         except InputError:
             return None
 
+    @cached_property
+    def reference(self) -> Self:
+        """The problem on one coarse grid, the same for every n, if the data allow that."""
+        if (n := self._reference_size()) == self.n:
+            return self
+        try:
+            return type(self)(self.model, n)
+        except InputError:
+            return self
+
     def refuse(self, solver: str) -> str | None:
         """Why one of `solvers` does not apply to these data, if it does not."""
         return None
@@ -129,6 +140,10 @@ class BuiltinProblem(Problem, Generic[DataT]):
 
     def _least_size(self) -> int:
         return self.coarsest
+
+    def _reference_size(self) -> int:
+        domain = self.model.domain
+        return 1 if domain.shape == "file" else 16 if domain.dimension < 3 else 8
 
 
 class PdeProblem(BuiltinProblem[DataT]):

@@ -1,5 +1,6 @@
 """An elliptic operator on the functions that vanish on the boundary."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,9 +13,11 @@ from ssncompare.linalg.cosine import CosineSolver
 from ssncompare.linalg.fourth_order import FourthOrder
 from ssncompare.linalg.separable import SeparableSolver
 from ssncompare.linalg.sine import SineSolver
+from ssncompare.linalg.stiffness import Stiffness, inclusions_of, plus
 from ssncompare.space.base import Coefficients, Space, evaluate
 from ssncompare.space.box import Box
 from ssncompare.space.pointwise import shrink
+from ssncompare.space.scale import ROUNDING
 
 
 class EllipticOperator:
@@ -32,12 +35,24 @@ class EllipticOperator:
     @cached_property
     def full_stiffness(self) -> Sparse:
         """K over all nodes, with natural boundary conditions."""
-        return self.space.stiffness(self.coefficients)
+        return self._stiffness(self.space.stiffness(self.coefficients), lambda: self.constant_force)
 
     @cached_property
     def stiffness(self) -> Sparse:
         """K on the interior nodes."""
-        return self.full_stiffness[self.space.interior][:, self.space.interior]
+        inside = self.space.interior
+        return self._stiffness(
+            self.full_stiffness[inside][:, inside],
+            lambda: self.constant_force[inside] - self.coupling.sum(axis=1),
+        )
+
+    def _stiffness(self, matrix: Sparse, row_sums: Callable[[], Array]) -> Sparse:
+        if self._flow_axes is not None:  # Constant coefficients make no inclusion.
+            return matrix
+        # Where the grid has no boundary nodes, its edges to the outside add to the row sums.
+        rounded, exact = matrix.sum(axis=1), row_sums()
+        explained = np.abs(rounded - exact) <= 64 * ROUNDING * np.abs(matrix.diagonal())
+        return Stiffness.of(matrix, np.where(explained, exact, rounded))
 
     @cached_property
     def coupling(self) -> Sparse:
@@ -131,7 +146,13 @@ class EllipticOperator:
         defect = source - (self.apply_adjoint if adjoint else self.apply)(values)
         magnitudes = self._magnitudes.T if adjoint else self._magnitudes
         rounding = 4 * np.finfo(float).eps * (magnitudes @ np.abs(values)) / self.weights
-        return shrink(defect, rounding)
+        kept = shrink(defect, rounding)
+        if (parts := inclusions_of(self.stiffness)) is None:
+            return kept
+        # Rounding pushes the nodes of an inclusion against each other, but not the whole.
+        forgiven = shrink(defect, parts.softening * rounding) - kept
+        net, volume = (np.bincount(parts.labels, self.weights * each) for each in (forgiven, 1.0))
+        return kept + (net / volume)[parts.labels]
 
     @cached_property
     def row_sizes(self) -> Array:
@@ -152,7 +173,7 @@ class EllipticOperator:
         """A solver for W A D A* + diagonal, where A may gain a further reaction."""
         if reaction is None or not reaction.any():
             return FourthOrder(self.stiffness, self.weights, self.space.dimension, self.sine)
-        matrix = self.stiffness + sparse.diags_array(self.weights * reaction)
+        matrix = plus(self.stiffness, self.weights * reaction)
         return FourthOrder(matrix, self.weights, self.space.dimension)
 
     @cached_property

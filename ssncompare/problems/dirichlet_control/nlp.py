@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from ssncompare.linalg.stiffness import plus, repeated
 from ssncompare.nlp.program import Program, in_both_languages
 from ssncompare.problems.dirichlet_control.problem import DirichletControl
 
@@ -33,8 +34,8 @@ def program(problem: DirichletControl) -> Program:
     qp.add_cost(y, weights, centre=problem.target.ravel())
     qp.add_cost(u, cost.weights * cost.alpha, cost.weights * cost.low)
     now, before = sparse.eye_array(steps), sparse.eye_array(steps, k=-1)
-    march = sparse.kron(now, step.stiffness) - sparse.kron(
-        before, sparse.diags_array(evolution.inertia)
+    march = plus(
+        repeated(step.stiffness, steps), -sparse.kron(before, sparse.diags_array(evolution.inertia))
     )
     load = step.weights * problem.source
     load[0] += evolution.inertia * problem.initial

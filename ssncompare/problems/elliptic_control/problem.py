@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import sympy
-from scipy import sparse
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.convex.bounds import control_radius, error_radius
@@ -20,6 +19,7 @@ from ssncompare.convex.terms import box, control_cost, touches
 from ssncompare.errors import InputError, located
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
 from ssncompare.linalg.direct import Cholesky
+from ssncompare.linalg.stiffness import plus
 from ssncompare.model.derivatives import expression, vectorised
 from ssncompare.model.fields import (
     Count,
@@ -159,7 +159,7 @@ class EllipticControl(TrackingProblem[ControlData]):
         operator = self.operator
         if not slope.any():
             return operator.solver
-        matrix = operator.stiffness + sparse.diags_array(operator.weights * slope)
+        matrix = plus(operator.stiffness, operator.weights * slope)
         return elliptic_solver(
             matrix, self.space.dimension, symmetric=operator.symmetric, cholesky=cholesky
         )
@@ -280,7 +280,7 @@ class EllipticControl(TrackingProblem[ControlData]):
     def _reachable(self, state: Array) -> Reachable:
         value, slope, _ = self.nonlinear_terms(state)
         operator, source = self.operator, self.source - value + slope * state
-        matrix = operator.stiffness + sparse.diags_array(operator.weights * slope)
+        matrix = plus(operator.stiffness, operator.weights * slope)
         bounds = (self.lower, self.upper), (self.state_lower, self.state_upper)
         return Reachable(matrix, self.linearised_solver(slope), operator.weights, source, *bounds)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ssncompare.arrays import Fields
 from ssncompare.linalg.direct import Cholesky
+from ssncompare.newton.continuation import on_every_grid
 from ssncompare.newton.lagrangian import Heuristics
 from ssncompare.newton.log import Log
 from ssncompare.newton.multipliers import method_of_multipliers
@@ -31,7 +32,7 @@ def ssn(
         start |= {name: problem.space.prolong(rough, values) for name, values in fields.items()}
     if problem.bounds_state or not problem.alpha:
         system = StateBounds(problem, log, Heuristics(carry=True, accuracy=0.5))
-        penalty = _first_penalty(problem, warm=coarse is not None)
+        penalty = _warm_penalty(problem) if coarse else on_every_grid(_cold_penalty, problem)
         return method_of_multipliers(
             problem, system, system.point_at(start), system.fields, options.goal, penalty=penalty
         )
@@ -39,8 +40,11 @@ def ssn(
 
     def solve(model: Quadratic, fields: Fields, tolerance: float) -> tuple[Fields, Status]:
         dual, cold = StateMap(problem, model, log, cholesky), coarse is None and not log.history
-        misfit = None if cold else dual.coordinates(model.target - fields["state"])
-        outcome = dual.minimise(misfit, tolerance)
+        if cold:
+            first = 1 / on_every_grid(_cold_penalty, problem)
+            outcome = dual.minimise(np.zeros(problem.unknowns), tolerance, first)
+        else:
+            outcome = dual.minimise(dual.coordinates(model.target - fields["state"]), tolerance)
         return dual.fields(outcome.point), outcome.status
 
     if problem.convex:
@@ -58,12 +62,13 @@ def al(problem: EllipticControl, options: ControlOptions) -> Result:
     return joint_method(problem, options)
 
 
-def _first_penalty(problem: EllipticControl, *, warm: bool) -> float:
-    """c, the inverse of the control's proximal weight. A cold start bears ‖A⁻¹‖²/100."""
-    operator = problem.operator
-    penalty = 100 / operator.inverse_norm**2
-    if not warm:
-        return penalty
+def _cold_penalty(problem: EllipticControl) -> float:
+    """c, the inverse of the control's weight. Up to this, any start needs next to no damping."""
+    return 100 / problem.operator.inverse_norm**2
+
+
+def _warm_penalty(problem: EllipticControl) -> float:
+    operator, penalty = problem.operator, _cold_penalty(problem)
     # This much magnifies the coarse grid's error, of order h², to no more than order one.
     condition = operator.inverse_norm * np.median(operator.stiffness.diagonal() / operator.weights)
     penalty *= max(1.0, float(condition) / 200)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.convex.composite import Composite, Map, Part
+from ssncompare.newton.continuation import on_every_grid
 from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
 from ssncompare.newton.log import Log
 from ssncompare.newton.multipliers import method_of_multipliers
@@ -78,14 +79,13 @@ def ssn(
     )
     system = Huber(problem, AlphaChoice(problem, guess), log)
     start = np.zeros(system.kernel.gains.size)
-    if coarse is not None:
+    if coarse is None:
+        penalty = on_every_grid(lambda grid: _penalty(grid, grid.observations, 1.0), problem)
+    else:
         state = problem.space.prolong(coarse.problem.space, coarse.result.fields["state"])
         start = problem.kernel.analyse(state)
-    # Huber's function starts out quadratic on the scale of the misfit that is left to explain.
-    # After a coarse solve, that is not the outliers'.
-    misfit = np.abs(problem.observations - system.kernel.apply(start))
-    least = 1e-4 * (problem.typical_observation or 1.0)
-    penalty = 1 / max(np.median(misfit), misfit.mean() * (1e-3 if coarse else 1.0), least)
+        # After a coarse solve, what is left to explain is not the outliers'.
+        penalty = _penalty(problem, problem.observations - system.kernel.apply(start), 1e-3)
     point = system.start(start, penalty=penalty)
     try:
         return method_of_multipliers(
@@ -96,3 +96,9 @@ def ssn(
 
 
 ssn_nested = nested(ssn, coarse_tolerance=1e-2)
+
+
+def _penalty(problem: L1Fitting, misfit: Array, outlier_share: float) -> float:
+    """Huber's function starts out quadratic on the scale of the misfit that is left to explain."""
+    sizes, least = np.abs(misfit), 1e-4 * (problem.typical_observation or 1.0)
+    return 1 / max(np.median(sizes), sizes.mean() * outlier_share, least)

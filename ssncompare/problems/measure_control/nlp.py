@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ssncompare.arrays import Fields
 from ssncompare.convex.terms import touches
+from ssncompare.linalg.stiffness import inclusions_of
 from ssncompare.nlp.program import Optimum, Program, in_both_languages
 from ssncompare.problems.measure_control.problem import MeasureControl
 
@@ -30,7 +31,8 @@ def program(problem: MeasureControl) -> Program:
     # The rounding error in the gradient of the scaled predual grows like 1/h⁴.
     rounding = float(_EPSILON * row_sums.max() * adjoint_unit**2 / qp.objective_unit)
     condition = np.median(row_sums / weights) * operator.inverse_norm**2
-    if condition > _LARGEST_CONDITION or rounding > _LARGEST_ROUNDING:
+    delicate = condition > _LARGEST_CONDITION or inclusions_of(operator.stiffness)
+    if delicate or rounding > _LARGEST_ROUNDING:
         primal(qp, problem, state_unit)
     else:
         predual(qp, problem, adjoint_unit)

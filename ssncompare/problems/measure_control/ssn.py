@@ -6,16 +6,19 @@ resolves the grid, the active-set method finishes at c = ∞.
 
 import numpy as np
 
-from ssncompare.arrays import Array
+from ssncompare.arrays import Array, Fields
 from ssncompare.convex.terms import touches
+from ssncompare.linalg.stiffness import inclusions_of
 from ssncompare.model.schema import NewtonOptions
 from ssncompare.newton.active_set import ActiveSet, Partition, moreau_yosida_path
+from ssncompare.newton.continuation import on_every_grid
 from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome, newton
 from ssncompare.newton.nested import Coarse, nested
+from ssncompare.problems.base import RESIDUAL_LIMIT
 from ssncompare.problems.measure_control.problem import MeasureControl
-from ssncompare.result import Result
+from ssncompare.result import Result, Status
 from ssncompare.space.scale import ratio
 
 _FINISH_STEPS = 60
@@ -64,12 +67,19 @@ def ssn(
 
     def finish(start: Partition) -> Outcome[Partition]:
         log.begin_stage()
-        return newton(support, start, log, options.tolerance, max_steps=_FINISH_STEPS)
+        outcome = newton(support, start, log, options.tolerance, max_steps=_FINISH_STEPS)
+        # On a stiff inclusion, rounding can settle a support with masses that cancel.
+        if outcome.converged and inclusions_of(operator.stiffness):
+            limit = max(RESIDUAL_LIMIT, options.tolerance)
+            if problem.worst(_answer(problem, outcome.point), limit) > limit:
+                outcome.status = Status.INACCURATE
+        return outcome
 
     outcome = None if coarse is None else finish(_prolonged(support, coarse))
     if outcome is None or not (outcome.converged or log.exhausted):
         stiffness, zero = support.diagonal / operator.weights, np.zeros(problem.unknowns)
-        first, last = 1 / operator.inverse_norm**2, _LAST_PENALTY * stiffness.max()
+        first = on_every_grid(lambda grid: grid.operator.inverse_norm**-2, problem)
+        last = _LAST_PENALTY * stiffness.max()
         for penalty, stage in moreau_yosida_path(
             penalised, zero, first=first, last=last, factor=10
         ):
@@ -81,12 +91,15 @@ def ssn(
                     break
                 penalised.heuristics = Heuristics(accuracy=1e-6)
     assert outcome is not None
-    control = ~outcome.point.inactive * outcome.point.force / operator.weights
-    fields = {"state": operator.solve(control), "control": control, "adjoint": outcome.point.x}
-    return log.result(fields, outcome.status)
+    return log.result(_answer(problem, outcome.point), outcome.status)
 
 
 ssn_nested = nested(ssn)
+
+
+def _answer(problem: MeasureControl, point: Partition) -> Fields:
+    control = ~point.inactive * point.force / problem.operator.weights
+    return {"state": problem.operator.solve(control), "control": control, "adjoint": point.x}
 
 
 def _prolonged(support: Support, coarse: Coarse[MeasureControl]) -> Partition:

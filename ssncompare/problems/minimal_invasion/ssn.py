@@ -8,6 +8,7 @@ import numpy as np
 from ssncompare.arrays import Array, Mask
 from ssncompare.linalg.work import count_factorisation
 from ssncompare.newton.active_set import moreau_yosida_path
+from ssncompare.newton.continuation import on_every_grid
 from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome, Point, System, newton, same_active_set
@@ -142,8 +143,7 @@ def ssn(
 ) -> Result:
     """Follow the Moreau-Yosida path until few bounds are violated, then finish exactly."""
     reduced, log = problem.reduced, Log(options.max_iterations)
-    # At this penalty the wells and c begin to take the excess away.
-    onset = problem.multiplier_size / problem.responses.level / reduced.weights.sum()
+    onset = on_every_grid(_onset, problem)
     start, first = np.zeros(reduced.size), 100 * onset
     if coarse is not None:
         rough = coarse.result.fields
@@ -172,6 +172,11 @@ def ssn(
 
 
 ssn_nested = nested(ssn)
+
+
+def _onset(problem: MinimalInvasion) -> float:
+    """At this penalty the wells and c begin to take the excess away."""
+    return problem.multiplier_size / problem.responses.level / problem.reduced.weights.sum()
 
 
 def _path(problem: MinimalInvasion, stages: list[tuple[float, Array]]) -> dict[str, Any]:

@@ -35,11 +35,17 @@ def program(problem: MinimumEffort) -> Program:
     y, c = qp.variable(problem.unknowns, state_unit), qp.variable(1, unit, start=unit)
     qp.add_cost(y, weights, centre=problem.target)
     qp.add_cost(c, problem.alpha)
-    matrix = sparse.csr_array(sparse.diags_array(1 / weights) @ operator.stiffness)
-    ones = sparse.csr_array(np.ones((region.sum(), 1)))
-    upper = qp.constrain({y: matrix[region], c: -ones}, lower=-np.inf, unit=unit)
-    lower = qp.constrain({y: matrix[region], c: ones}, upper=np.inf, unit=unit)
-    outside = qp.constrain({y: matrix[~region]}, unit=unit)
+    blocks = {
+        x: sparse.csr_array(sparse.diags_array(1 / weights) @ block)
+        for x, block in qp.product(operator.stiffness, y).items()
+    }
+    inside, ones = (
+        {x: a[region] for x, a in blocks.items()},
+        sparse.csr_array(np.ones((region.sum(), 1))),
+    )
+    upper = qp.constrain(inside | {c: -ones}, lower=-np.inf, unit=unit)
+    lower = qp.constrain(inside | {c: ones}, upper=np.inf, unit=unit)
+    outside = qp.constrain({x: a[~region] for x, a in blocks.items()}, unit=unit)
     qp.close_gap_to(2e-12 * min(effort, weights.sum() * state_unit**2))
 
     def fields(optimum: Optimum) -> Fields:
@@ -47,7 +53,8 @@ def program(problem: MinimumEffort) -> Program:
         masses = np.zeros(problem.unknowns)
         masses[region] = optimum.multipliers(upper) + optimum.multipliers(lower)
         masses[~region] = optimum.multipliers(outside)
-        control = region * np.clip(matrix @ state, -bound, bound)
+        forcing = sum(block @ optimum.value(x) for x, block in blocks.items())
+        control = region * np.clip(forcing, -bound, bound)
         return {
             "state": state,
             "control": control,

@@ -7,6 +7,7 @@ last control, which makes it the proximal point method, and so it ends at a fini
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.newton.continuation import on_every_grid
 from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
 from ssncompare.newton.log import Log
 from ssncompare.newton.multipliers import method_of_multipliers
@@ -36,14 +37,15 @@ def ssn(
 ) -> Result:
     """From p = 0, until the duality gap is closed."""
     system, bounds = Proximal(problem, Log(options.max_iterations)), {}
-    # With this penalty c/β, the band is as wide as the mean of |p|, which is αc over the volume.
-    penalty = problem.control_weights.sum() / problem.alpha
     if coarse is None:
-        start, penalty = system.start(np.zeros(problem.unknowns)), penalty / 10
+        start = system.start(np.zeros(problem.unknowns))
+        penalty = on_every_grid(_wide_penalty, problem) / 10
     else:
         start = system.start(*_prolonged(problem, coarse))
         # The band need only cover the error of the interpolation, which is of order h².
-        penalty *= coarse.problem.unknowns ** (2 / problem.space.dimension) / 10
+        penalty = (
+            _wide_penalty(problem) * coarse.problem.unknowns ** (2 / problem.space.dimension) / 10
+        )
 
     def answer(point: Iterate) -> Fields:
         (piece,) = point.pieces
@@ -69,6 +71,11 @@ ssn_nested = nested(ssn, coarse_tolerance=1e-2)
 def ssn_paper(problem: MinimumEffort, options: EffortOptions) -> Result:
     """Algorithm 1 of Clason, Ito and Kunisch, which stops at a regularised solution."""
     return PathFollower(problem, options).run()
+
+
+def _wide_penalty(problem: MinimumEffort) -> float:
+    """With this c/β, the band is as wide as the mean of |p|, which is αc over the volume."""
+    return problem.control_weights.sum() / problem.alpha
 
 
 def _prolonged(problem: MinimumEffort, coarse: Coarse[MinimumEffort]) -> tuple[Array, list[Array]]:

@@ -14,10 +14,12 @@ from ssncompare.convex.terms import box, touches
 from ssncompare.errors import InputError
 from ssncompare.model.fields import Constant, FieldValue, sample_bounds
 from ssncompare.model.schema import ModelTables, Table, default
+from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT
 from ssncompare.problems.convex import EnergyProblem
 from ssncompare.problems.statement import between, subject_to, total, used
 from ssncompare.result import Result
 from ssncompare.space.panels import Panel
+from ssncompare.space.scale import Scale
 
 
 class ObstacleData(Table):
@@ -93,6 +95,11 @@ class Obstacle(EnergyProblem[ObstacleData]):
         # Then the membrane rests. Any size will do that has the data's unit, and is not large.
         sizes = [1e-6 * norm(move) for move in moves] + [norm(each) for each in obstacles]
         return min((size for size in sizes if 0 < size < np.inf), default=0.0)
+
+    def energy_scale(self, scale: Scale) -> float:
+        """At rest on an obstacle, the move that the limit allows costs in proportion to the load."""
+        pressure = self.space.norm(self.form.load / self.weights) if scale.floor else 0.0
+        return super().energy_scale(scale) + pressure * scale.size * ERROR_LIMIT / RESIDUAL_LIMIT
 
     def primal_dual(self, fields: Fields) -> tuple[Array, list[Array]]:
         """A projected Jacobi step puts nodes on the obstacle that are pressed against it."""

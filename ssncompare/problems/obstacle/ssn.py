@@ -1,13 +1,14 @@
 """Newton methods for A u + λ = f, λ = max(0, λ + c(u − upper)) + min(0, λ + c(u − lower))."""
 
 import numpy as np
-from scipy import sparse
 
 from ssncompare.arrays import Array
 from ssncompare.linalg.choice import elliptic_solver
 from ssncompare.linalg.direct import Cholesky
+from ssncompare.linalg.stiffness import plus
 from ssncompare.model.schema import NewtonOptions
 from ssncompare.newton.active_set import moreau_yosida_path
+from ssncompare.newton.continuation import on_every_grid
 from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import newton
@@ -27,11 +28,11 @@ class Penalised(Lagrangian):
         super().__init__(problem.form, log, Heuristics(accuracy=0.1))
         self.problem, self._cholesky = problem, Cholesky()
         # From a penalty that barely bends the solution to one as stiff as the finest cell.
-        self.least = 10 / problem.operator.inverse_norm
+        self.least = 10 / on_every_grid(lambda grid: grid.operator.inverse_norm, problem)
         self.greatest = (problem.form.hessian.diagonal() / problem.weights).max()
 
     def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
-        matrix = self.form.hessian + sparse.diags_array(self.problem.weights * derivatives[0])
+        matrix = plus(self.form.hessian, self.problem.weights * derivatives[0])
         dimension = self.problem.space.dimension
         solver = elliptic_solver(matrix, dimension, symmetric=True, cholesky=self._cholesky)
         return solver.solve(point.defect)

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ssncompare.arrays import Array
 from ssncompare.linalg.direct import Cholesky
+from ssncompare.linalg.stiffness import soft_diagonal
 from ssncompare.nlp.program import Program, Variable, in_both_languages
 from ssncompare.problems.total_variation.problem import TotalVariation
 
@@ -26,7 +27,7 @@ def program(problem: TotalVariation[Any]) -> Program:
     form, term, free = problem.form, problem.cells.term, _typical_state(problem)
     energy = (form.energy_norm(free) or 1e-6 * form.energy_norm(np.ones(problem.unknowns))) ** 2
     share = energy / max(problem.unknowns, len(term.cell_weights))
-    unit = float(np.sqrt(share / form.hessian.diagonal().mean()))
+    unit = float(np.sqrt(share / soft_diagonal(form.hessian).mean()))
     # Scaling the free state down until it pays gives a lower bound on the solution's energy.
     gain = form.load @ free - term.cell_weights @ term.lengths(problem.cells.matrix @ free)
     gap = 3e-11 * np.clip(gain / energy, 1e-2, 1) ** 2
@@ -44,7 +45,7 @@ def program(problem: TotalVariation[Any]) -> Program:
 
 def _typical_state(problem: TotalVariation[Any]) -> Array:
     """That for g = 0, unless a soft region inflates it: there g may be all that holds the flow."""
-    form, cells, diagonal = problem.form, problem.cells, problem.form.hessian.diagonal()
+    form, cells, diagonal = problem.form, problem.cells, soft_diagonal(problem.form.hessian)
     strain = problem.free_strain * diagonal.min() / diagonal.max()
     if not 0 < strain < problem.free_strain / _CONTRAST:
         return problem.free_state
@@ -57,9 +58,9 @@ def _dual(nlp: Program, problem: TotalVariation[Any], x: Variable) -> None:
     dual = nlp.variable(len(term.weights))
     nlp.add_cost(x, form.hessian)
     forces = problem.cells.matrix.T @ sparse.diags_array(term.weights)
-    unit = x.unit * form.hessian.diagonal() + abs(forces).sum(axis=1)
+    unit = x.unit * soft_diagonal(form.hessian) + abs(forces).sum(axis=1)
     rows = nlp.constrain(
-        {x: form.hessian, dual: forces}, lower=form.load, upper=form.load, unit=unit
+        nlp.product(form.hessian, x) | {dual: forces}, lower=form.load, upper=form.load, unit=unit
     )
     nlp.keep_in_balls(dual, term.components)
     # From IPOPT's default the barrier falls too soon, and steps jam on the curved bounds.

@@ -8,6 +8,7 @@ import numpy as np
 from ssncompare.arrays import Array
 from ssncompare.linalg.green import solve_upper_triangle
 from ssncompare.model.schema import NewtonOptions
+from ssncompare.newton.continuation import on_every_grid
 from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Point, System, newton
@@ -49,12 +50,11 @@ def _solve(
 ) -> Result:
     heuristics = Heuristics(carry=True, full_steps=10, accuracy=accuracy)
     system = lagrangian(problem, Log(options.max_iterations), heuristics)
-    # This penalty barely stiffens the rigid zones.
-    penalty = 10 / (problem.free_strain or 1.0)
     if coarse is None:
         start = system.start(np.zeros(problem.unknowns))
+        penalty = on_every_grid(_gentle_penalty, problem)
     else:
-        start, penalty = system.start(*_prolonged(problem, coarse)), 10 * penalty
+        start, penalty = system.start(*_prolonged(problem, coarse)), 10 * _gentle_penalty(problem)
     return method_of_multipliers(
         problem,
         system,
@@ -64,6 +64,11 @@ def _solve(
         penalty=penalty,
         growth=growth,
     )
+
+
+def _gentle_penalty(problem: Problem) -> float:
+    """It barely stiffens the rigid zones."""
+    return 10 / (problem.free_strain or 1.0)
 
 
 def _prolonged(problem: Problem, coarse: Coarse[Problem]) -> tuple[Array, list[Array]]:

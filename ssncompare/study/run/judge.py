@@ -76,11 +76,13 @@ class _Referee:
     problem: Problem
     seconds: float = 0.0
 
-    def __call__(self, fields: Fields) -> bool:
+    def __call__(self, fields: Fields) -> float:
+        """The residual of an answer that falls short, and else 0."""
         began = time.perf_counter()
-        status = judge(self.problem, Result(fields, 0), 0.0).status
+        judged = judge(self.problem, Result(fields, 0), 0.0)
         self.seconds += time.perf_counter() - began
-        return status == Status.INACCURATE
+        accepted = judged.status == Status.CONVERGED
+        return 0.0 if accepted else float(np.nan_to_num(judged.residual, nan=np.inf))
 
 
 def solve_and_judge(case: Case, solver: Solver, n: int, engine: str | None = None) -> Judged:
@@ -151,7 +153,8 @@ def judge(problem: Problem, result: Result, seconds: float, *, regularised: bool
     parts = residual if isinstance(residual, Mapping) else {"optimality system": residual}
     worst = max(parts, key=lambda name: np.nan_to_num(abs(parts[name]), nan=np.inf))
     judged.residual = float(abs(parts[worst]))
-    claimed = result.converged or (accuracy is not None and result.status in _STALLED)
+    judges_fully = isinstance(problem, BuiltinProblem) and not regularised
+    claimed = result.converged or (judges_fully and result.status in _STALLED)
     if claimed and judged.residual <= RESIDUAL_LIMIT and np.isfinite(judged.objective):
         _accept(judged, accuracy)
     elif claimed:

@@ -1,0 +1,1 @@
+"""Seeded models of all twelve problems, solved on both sides and checked."""

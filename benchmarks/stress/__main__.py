@@ -1,0 +1,66 @@
+"""Solve seeded models of all twelve problems on both sides, and print the share that pass.
+
+Run it from benchmarks/ as `python -m stress`. It exits with 1 unless 98 % pass, every problem
+reaches 90 %, and no answer is accepted wrongly.
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import argparse
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import pandas as pd
+
+from stress.trial import FAMILIES, Trial, run_trial
+
+OVERALL, EACH = 0.98, 0.9
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="stress", description=__doc__)
+    parser.add_argument("problems", nargs="*", help="by default all")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--count", type=int, default=34, help="models of each problem")
+    parser.add_argument("--keep", type=Path, help="a folder for the models that fail")
+    arguments = parser.parse_args()
+    if stray := set(arguments.problems) - FAMILIES.keys():
+        parser.error(f"there is no problem {min(stray)}")
+    problems, indices = arguments.problems or FAMILIES, range(arguments.count)
+    jobs = [(problem, arguments.seed, index) for index in indices for problem in problems]
+    with ProcessPoolExecutor(2) as pool:
+        trials = [
+            _announced(t, arguments.keep) for t in pool.map(run_trial, *zip(*jobs, strict=True))
+        ]
+    table = pd.DataFrame(map(_row, trials)).groupby("problem", sort=False).sum()
+    table.loc["all"] = table.sum()
+    print(table.to_string())
+    shares = table["pass"] / table["models"]
+    return int(shares["all"] < OVERALL or shares.min() < EACH or table["wrong"].any())
+
+
+def _announced(trial: Trial, folder: Path | None) -> Trial:
+    for fault in trial.faults:
+        print(f"{trial.name} ({trial.kind}): {'WRONG: ' * fault.wrong}{fault.text}", flush=True)
+    if folder and trial.faults:
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / f"{trial.name}.toml").write_text(trial.document, encoding="utf-8")
+    return trial
+
+
+def _row(trial: Trial) -> dict[str, object]:
+    return {
+        "problem": trial.problem,
+        "models": 1,
+        "pass": int(not trial.faults),
+        "wrong": int(any(fault.wrong for fault in trial.faults)),
+        "rescaled": int(trial.steps is not None),
+        "same steps": int(trial.steps is not None and len(set(trial.steps)) == 1),
+    }
+
+
+if __name__ == "__main__":
+    sys.exit(main())
