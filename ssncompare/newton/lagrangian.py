@@ -170,8 +170,11 @@ class Lagrangian(System[Iterate]):
         left = sum(piece.energy(piece.carried) for piece in point.pieces)
         return left, sum(piece.energy(piece.previous) for piece in point.pieces)
 
+    def derivatives(self, point: Iterate) -> list[Array]:
+        return [piece.derivative(self.heuristics.carry) for piece in point.pieces]
+
     def direction(self, point: Iterate) -> Array:
-        self._derivatives = [piece.derivative(self.heuristics.carry) for piece in point.pieces]
+        self._derivatives = self.derivatives(point)
         return self.solve(point, self._derivatives)
 
     def step(self, point: Iterate, direction: Array) -> tuple[float, Iterate]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.convex.composite import ZERO, Map, Part
-from ssncompare.convex.terms import Proximable
+from ssncompare.convex.terms import Piecewise, Proximable
 from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian, Piece
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome
@@ -27,6 +27,8 @@ _LEAST_TRACKING = 1e-4
 _PENALTY_SHARE = 0.3
 """ρ, in units of c · max(‖A⁻¹‖², α), where 1/c is the control's proximal weight."""
 _MAX_PENALTY = 1e15
+_SMOOTHING = 1e-8, 1e-11
+"""For the control and the state: the share of the unsolved energy that smooths the matrix."""
 
 
 @dataclass(frozen=True)
@@ -148,6 +150,26 @@ class StateBounds(Lagrangian):
             replace(state, term=term, carried=fields["state"]),
         ]
         return self.iterate(point.x, point.gradient, pieces, point.peak)
+
+    def derivatives(self, point: Iterate) -> list[Array]:
+        """No flatter than those of a smoothed law, by a width that vanishes with the residual.
+
+        Where state and control both lie on their bounds, the plain matrix is all but singular, and
+        its step throws the contact set far off (Jacobian smoothing, after Chen, Qi and Sun).
+        """
+        plain, control, term = super().derivatives(point), point.pieces[0], _state(point)
+        unsolved = self.progress(point)[0] / self.matrix.weights.sum() if self.stage_steps else 0.0
+        if not unsolved > 0:
+            return plain
+        cost, (for_control, for_state) = control.term, (k * unsolved for k in _SMOOTHING)
+        assert isinstance(cost, Piecewise)
+        to_kink = np.minimum(abs(control.trial - cost.low), abs(control.trial - cost.high))
+        compliance = to_kink**2 / for_control + self.problem.alpha + 1 / control.penalty
+        pressure = np.minimum(abs(term.free - term.lower), abs(term.free - term.upper))
+        return [
+            np.maximum(plain[0], (cost.lower < cost.upper) / compliance),
+            np.maximum(plain[1], for_state / (for_state + pressure**2)),
+        ]
 
     def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
         weights = self.matrix.weights

@@ -35,10 +35,7 @@ class MeasureControl(TrackingProblem[MeasureData]):
         r"\quad\mathrm{subject\ to}\quad |p| \leq \alpha",
     )
     methods = MappingProxyType(
-        {
-            "ssn": "semismooth Newton along the Moreau-Yosida path, with an active-set finish",
-            "ssn-nested": "the primal-dual active-set method, started from the next coarser grid",
-        }
+        {"ssn": "semismooth Newton along the Moreau-Yosida path, with an active-set finish"}
     )
 
     def __init__(self, model: ModelTables[MeasureData], n: int) -> None:

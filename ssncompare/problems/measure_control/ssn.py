@@ -7,7 +7,6 @@ resolves the grid, the active-set method finishes at c = ∞.
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
-from ssncompare.convex.terms import touches
 from ssncompare.linalg.stiffness import inclusions_of
 from ssncompare.model.schema import NewtonOptions
 from ssncompare.newton.active_set import ActiveSet, Partition, moreau_yosida_path
@@ -75,22 +74,30 @@ def ssn(
                 outcome.status = Status.INACCURATE
         return outcome
 
-    outcome = None if coarse is None else finish(_prolonged(support, coarse))
-    if outcome is None or not (outcome.converged or log.exhausted):
-        stiffness, zero = support.diagonal / operator.weights, np.zeros(problem.unknowns)
-        first = on_every_grid(lambda grid: grid.operator.inverse_norm**-2, problem)
-        last = _LAST_PENALTY * stiffness.max()
+    stiffness = support.diagonal / operator.weights
+    resolving, last = np.median(stiffness) / 20, _LAST_PENALTY * stiffness.max()
+
+    def follow(start: Array, first: float) -> Outcome[Partition]:
         for penalty, stage in moreau_yosida_path(
-            penalised, zero, first=first, last=last, factor=10
+            penalised, start, first=first, last=last, factor=10
         ):
             # The finish takes full steps and can cycle. Exact stages then give it a better start.
-            if penalty >= np.median(stiffness) / 20 or not stage.converged:
+            if penalty >= resolving or not stage.converged:
                 point = stage.point
                 outcome = finish(support.partition(point.x, -point.gradient, point.active))
                 if outcome.converged or log.exhausted:
                     break
                 penalised.heuristics = Heuristics(accuracy=1e-6)
-    assert outcome is not None
+        return outcome
+
+    outcome = None
+    if coarse is not None:
+        # The coarse support itself is a poor start, unless the grids happen to share its nodes.
+        adjoint = problem.space.prolong(coarse.problem.space, coarse.result.fields["adjoint"])
+        outcome = follow(adjoint, 2 * resolving)
+    if outcome is None or not (outcome.converged or log.exhausted):
+        first = on_every_grid(lambda grid: grid.operator.inverse_norm**-2, problem)
+        outcome = follow(np.zeros(problem.unknowns), first)
     return log.result(_answer(problem, outcome.point), outcome.status)
 
 
@@ -100,17 +107,3 @@ ssn_nested = nested(ssn)
 def _answer(problem: MeasureControl, point: Partition) -> Fields:
     control = ~point.inactive * point.force / problem.operator.weights
     return {"state": problem.operator.solve(control), "control": control, "adjoint": point.x}
-
-
-def _prolonged(support: Support, coarse: Coarse[MeasureControl]) -> Partition:
-    """A start with one active node, the nearest, for each node of the coarse support.
-
-    A sparse set is best: a step can add any nodes, but peels only one layer off a solid region.
-    """
-    space, rough, fields = support.problem.space, coarse.problem.space, coarse.result.fields
-    adjoint, control = space.prolong(rough, fields["adjoint"]), fields["control"]
-    active = np.zeros(len(adjoint), dtype=np.int8)
-    if (carries := ~touches(control, 0.0)).any():
-        interpolation = space.prolongation(rough)[space.interior][:, rough.interior[carries]]
-        active[interpolation.argmax(axis=0)] = np.sign(control[carries])
-    return support.partition(adjoint, support.form.load - support.form.hessian @ adjoint, active)
