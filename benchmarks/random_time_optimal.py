@@ -16,7 +16,8 @@ from scipy import linalg
 from ssncompare.result import Status
 from ssncompare.study.conclude.agreement import distance
 from ssncompare.study.plan.model_file import load_model_file
-from ssncompare.study.run.judge import Judged, solve_and_judge
+from ssncompare.study.run.judge import Judged
+from ssncompare.study.run.solving import solve_and_judge
 
 REQUIRED_SHARE = 0.95
 AGREED = "ssn converged and IPOPT agrees"

@@ -23,7 +23,7 @@ import pandas as pd
 from ssncompare.study.conclude.verdict import verdict
 from ssncompare.study.plan.case import Case, Solver
 from ssncompare.study.plan.runs import plan_cases
-from ssncompare.study.run.judge import solve_and_judge
+from ssncompare.study.run.solving import solve_and_judge
 
 SERIES = Path(__file__).resolve().parents[1] / "reports" / "series.csv"
 SECONDS = 3.0

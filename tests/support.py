@@ -2,7 +2,7 @@
 
 from ssncompare.study.conclude.agreement import distance
 from ssncompare.study.plan.model_file import load_model_file
-from ssncompare.study.run.judge import solve_and_judge
+from ssncompare.study.run.solving import solve_and_judge
 
 
 def attempt(model, n, solver="ssn", settings=None, engine=None):

@@ -12,7 +12,8 @@ import numpy as np
 from ssncompare.result import Status
 from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT, distance
 from ssncompare.study.plan.model_file import load_model_file
-from ssncompare.study.run.judge import Judged, solve_and_judge
+from ssncompare.study.run.judge import Judged
+from ssncompare.study.run.solving import solve_and_judge
 from stress import dynamics, on_domains
 from stress.drawing import Dice, Draw, Units
 

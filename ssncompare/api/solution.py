@@ -13,10 +13,12 @@ import pandas as pd
 from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError, SolveError
 from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
+from ssncompare.problems.ode import OdeProblem
 from ssncompare.report.markup import slug
 from ssncompare.result import Status, Step
 from ssncompare.study.plan.runs import ModelSource, Run, check_runs, plan_cases, plan_runs
-from ssncompare.study.run.judge import Judged, solve_and_judge
+from ssncompare.study.run.judge import Judged
+from ssncompare.study.run.solving import solve_and_judge
 from ssncompare.study.store.files import csv_text, write_atomically
 from ssncompare.study.store.folder import make_folder
 
@@ -28,6 +30,8 @@ class Solution:
         self._run, self._judged = run, judged
         problem, result = judged.problem, judged.result
         self.status: Status = judged.status
+        self.message: str = judged.message
+        """What the judge has to add, such as a singular arc."""
         self.objective: float = judged.objective
         self.residual: float = judged.residual
         self.iterations: int = result.iterations
@@ -37,8 +41,11 @@ class Solution:
         self.fields: Fields = dict(result.fields)
         """For a problem on a domain, nodal fields have a value for each row of `points`."""
         self.points: Array | None = judged.sample.points if judged.sample else None
+        if isinstance(problem, BuiltinProblem):
+            self.fields = problem.presented(result.fields)
+        if isinstance(problem, OdeProblem) and self.points is not None:
+            self.points = problem.nodes[:, None]
         if isinstance(problem, PdeProblem):
-            self.fields |= problem.nodal(result.fields)
             self.points = problem.space.points
 
     def save(self, folder: str | Path) -> list[Path]:

@@ -115,7 +115,7 @@ def solve(
     """Solve once: print the iteration log, and write the fields and pictures."""
     from ssncompare.api.solution import accepted, history_table, plan_solve
     from ssncompare.report.findings import history_log
-    from ssncompare.study.run.judge import solve_and_judge
+    from ssncompare.study.run.solving import solve_and_judge
     from ssncompare.study.store.folder import make_folder
 
     _stop_at_once_on_interrupt()

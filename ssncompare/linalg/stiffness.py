@@ -107,7 +107,7 @@ def _find_inclusions(matrix: Sparse, row_sums: Array) -> Inclusions | None:
     hold, strongest = np.zeros((2, count))
     np.maximum.at(hold, cluster, abs(couplings - inner).sum(axis=1) + np.abs(row_sums))
     np.maximum.at(strongest, cluster, diagonal)
-    if not (floats := (0 < hold) & (_CONTRAST * hold < strongest))[cluster].any():
+    if not (floats := (hold > 0) & (_CONTRAST * hold < strongest))[cluster].any():
         return None
     labels = (np.cumsum(floats) * floats)[cluster]
     inner = _some(mutual, (labels[mutual.row] > 0) & (labels[mutual.row] == labels[mutual.col]))

@@ -28,6 +28,15 @@ DEFAULT_OPTIONS: dict[str, Any] = {
     "sb": "yes",
 }
 
+NEAR_A_SOLUTION: dict[str, Any] = {
+    "mu_strategy": "monotone",
+    "mu_init": 1e-5,
+    "bound_push": 1e-5,
+    "bound_frac": 1e-5,
+    "least_square_init_duals": "yes",
+}
+"""For a start without multipliers, whose neighbourhood IPOPT should not leave."""
+
 _CONTINUATIONS = 3
 _TIGHTER = 1e-5
 """Each continuation asks for this share of the last complementarity."""

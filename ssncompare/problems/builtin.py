@@ -1,5 +1,6 @@
 """What the built-in problems have in common: they come from model files."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
@@ -23,6 +24,16 @@ class Feasibility(NamedTuple):
 
     feasible: bool
     reason: str
+
+
+class Start(NamedTuple):
+    """A guess that replaces a solver's usual one."""
+
+    fields: Fields
+    grid: Any
+    """The problem on whose grid the fields are given."""
+    near: bool = False
+    """Whether they are nearly a solution, whose neighbourhood the solver should not leave."""
 
 
 def with_nested(methods: Mapping[str, str]) -> dict[str, str]:
@@ -54,6 +65,8 @@ class BuiltinProblem(Problem, Generic[DataT]):
     """What each Newton solver really is, for reports. `ssn-nested` follows from `ssn`."""
     coarsest: ClassVar[int] = 8
     """The least n on which a nested solver starts."""
+    guess: Start | None = None
+    """Only a problem that is not convex is ever given one."""
 
     def __init__(self, model: ModelTables[DataT], n: int) -> None:
         self.model, self.data, self.n = model, model.data, n
@@ -83,9 +96,16 @@ class BuiltinProblem(Problem, Generic[DataT]):
         if not self._least_size() <= (n := (self.n + 1) // 2) < self.n:
             return None
         try:
-            return type(self)(self.model, n)
+            coarse = type(self)(self.model, n)
         except InputError:
             return None
+        coarse.guess = self.guess
+        return coarse
+
+    def started_from(self, start: Start) -> Self:
+        problem = copy.copy(self)
+        problem.guess = start
+        return problem
 
     @cached_property
     def reference(self) -> Self:
@@ -133,6 +153,14 @@ class BuiltinProblem(Problem, Generic[DataT]):
     @abstractmethod
     def field_error(self, name: str, exact: Any, fields: Fields) -> float:
         """The L² distance of the state or control to its entry in [exact]."""
+
+    def remarks(self, fields: Fields) -> list[str]:
+        """What the reader of an accepted answer must know."""
+        return []
+
+    def presented(self, fields: Fields) -> Fields:
+        """The fields as `solve` hands them over."""
+        return dict(fields)
 
     def export(self, fields: Fields, folder: Path) -> list[Path]:
         """Write any files of the problem's own for `solve`, such as an image, and name them."""
@@ -185,6 +213,9 @@ class PdeProblem(BuiltinProblem[DataT]):
         """The fields that live on nodes, extended to all of them, for files."""
         shapes = (self.space.size,), self.space.interior.shape
         return {k: self.space.extend(v) for k, v in fields.items() if np.shape(v) in shapes}
+
+    def presented(self, fields: Fields) -> Fields:
+        return fields | self.nodal(fields)
 
     def field_error(self, name: str, exact: Field, fields: Fields) -> float:
         nodes = None if len(fields[name]) == self.space.size else self.space.interior

@@ -40,3 +40,8 @@ def solver_function(problem: str, solver: str) -> Callable[..., Any]:
     """`function(problem, options) -> Result`, or for IPOPT `function(problem) -> NLP`."""
     name = f"{solver}_nlp" if solver in NLP_SOLVERS else solver.replace("-", "_")
     return getattr(import_module(solver_module(problem, solver)), name)
+
+
+def search_function(problem: str, solver: str) -> Callable[..., None] | None:
+    """The side's way to try further starts, if it has one; see `starts`."""
+    return getattr(import_module(solver_module(problem, solver)), "search", None)

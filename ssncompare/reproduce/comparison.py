@@ -11,7 +11,8 @@ from typing import Any
 from ssncompare.errors import SolveError
 from ssncompare.result import Status
 from ssncompare.study.plan.model_file import load_model_file
-from ssncompare.study.run.judge import Judged, solve_and_judge
+from ssncompare.study.run.judge import Judged
+from ssncompare.study.run.solving import solve_and_judge
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ RUN_COLUMNS = [
     *("factorisations", "operator_solves"),
     *("objective", "residual", "error_bound", "error_scale", "absolute_floor"),
     *("norm", "objective_size", "objective_scale", "regularised"),
-    *("difference", "objective_difference", "agrees", "error", "error_kind", "error_in"),
+    *("difference", "objective_difference", "agrees", "second_opinion"),
+    *("error", "error_kind", "error_in"),
     *("c", "tau", "alpha", "noise_level"),
     *("seconds", "build_seconds", "peak_mb"),
 ]
@@ -28,6 +29,7 @@ SUMMARY_COLUMNS = [
 
 TEXT = {"model", "problem", "parameters", "solver", "side", "engine", "status", "message"}
 TEXT |= {"error_kind", "error_in", "verdict", "counts", "reason", "rate", "order_reason"}
+TEXT |= {"second_opinion"}
 WHOLE = {"n", "unknowns", "iterations", "outer_iterations", "coarse_iterations"}
 WHOLE |= {"linear_iterations", "iteration", "stage", "active", "failures", "next_size"}
 WHOLE |= {"factorisations", "operator_solves"}

@@ -27,7 +27,7 @@ def joint_method(problem: EllipticControl, options: ControlOptions) -> Result:
     """
     log, fields, zero = (
         Log(options.max_iterations),
-        problem.zero_fields(),
+        problem.first_guess(),
         np.zeros(problem.unknowns),
     )
     system = StateBounds(problem, log, Heuristics(accuracy=1e-6))

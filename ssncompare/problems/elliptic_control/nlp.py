@@ -3,11 +3,15 @@
 With an L¹ term the control is split into its positive and negative parts.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
+from ssncompare.nlp.ipopt import NEAR_A_SOLUTION
 from ssncompare.nlp.program import Program, in_both_languages
 from ssncompare.problems.elliptic_control.problem import EllipticControl
+from ssncompare.problems.elliptic_control.search import search_from
 
 # Predictor-corrector steps save a third of the iterations. The rows are scaled already.
 _OPTIONS = {
@@ -35,7 +39,11 @@ def program(problem: EllipticControl) -> Program:
     # the control is right.
     share = weights.mean() * max(alpha * control_unit**2, state_unit * misfit / _GRADIENT)
     nlp, regular = Program(share, dict(_OPTIONS)), alpha > 0 and not problem.bounds_state
-    y = nlp.variable(len(weights), state_unit, lower=problem.state_lower, upper=problem.state_upper)
+    guess, limits = (
+        problem.first_guess(),
+        {"lower": problem.state_lower, "upper": problem.state_upper},
+    )
+    y = nlp.variable(len(weights), state_unit, start=guess["state"], **limits)
     nlp.add_cost(y, weights, centre=problem.target)
 
     spread = sparse.eye_array(len(weights), format="csc")[:, np.flatnonzero(problem.region)]
@@ -43,10 +51,8 @@ def program(problem: EllipticControl) -> Program:
     if problem.beta:
         spread = sparse.hstack([spread, -spread])
         lower, upper = np.maximum(np.r_[lower, -upper], 0), np.maximum(np.r_[upper, -lower], 0)
-    u, masses = (
-        nlp.variable(len(lower), control_unit, lower=lower, upper=upper),
-        abs(spread).T @ weights,
-    )
+    start, masses = spread.T @ guess["control"], abs(spread).T @ weights
+    u = nlp.variable(len(lower), control_unit, lower=lower, upper=upper, start=start)
     nlp.add_cost(u, alpha * masses, problem.beta * masses)
 
     blocks, load = (
@@ -58,6 +64,8 @@ def program(problem: EllipticControl) -> Program:
         nlp.add_function(equation, weights, y, lambda library, s: formula.symbolic(library, s=s))
     elif regular:
         nlp.options |= _UNGUARDED
+    if problem.guess and problem.guess.near:
+        nlp.options |= NEAR_A_SOLUTION
     if problem.bounds_state:
         nlp.options["expect_infeasible_problem"] = "yes"
 
@@ -75,3 +83,4 @@ def program(problem: EllipticControl) -> Program:
 
 
 casadi_nlp, pyomo_nlp = in_both_languages(program)
+search = partial(search_from, 3.0)

@@ -40,7 +40,7 @@ from ssncompare.problems.tracking import TrackingProblem
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
 from ssncompare.space.pointwise import excess, shrink
-from ssncompare.space.sample import Sample
+from ssncompare.space.sample import Sample, resample
 from ssncompare.space.scale import ROUNDING, floored_ratio
 
 _CONTACT = 16 * ROUNDING
@@ -147,6 +147,15 @@ class EllipticControl(TrackingProblem[ControlData]):
     def zero_fields(self) -> Fields:
         names = "state", "control", "adjoint", "multiplier"
         return {name: np.zeros(self.unknowns) for name in names}
+
+    def first_guess(self) -> Fields:
+        """The `guess` on this grid, or else zero."""
+        fields = self.zero_fields()
+        if self.guess is not None:
+            rough, targets = self.guess.grid.space, self.space.points[self.space.interior]
+            for name, values in self.guess.fields.items():
+                fields[name] = resample(rough.points, rough.extend(values), targets)
+        return fields
 
     def nonlinear_terms(self, state: Array) -> Array:
         """N(y), N'(y) and N''(y), as three rows."""

@@ -5,6 +5,8 @@ Without state bounds μ = 0, and Newton's method runs on that equation, inside S
 State bounds and α = 0 take a multiplier method around it.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ssncompare.arrays import Fields
@@ -16,6 +18,7 @@ from ssncompare.newton.multipliers import method_of_multipliers
 from ssncompare.newton.nested import Coarse, nested
 from ssncompare.problems.elliptic_control.karl_poerner import joint_method
 from ssncompare.problems.elliptic_control.problem import ControlOptions, EllipticControl
+from ssncompare.problems.elliptic_control.search import search_from
 from ssncompare.problems.elliptic_control.sqp import Quadratic, sqp
 from ssncompare.problems.elliptic_control.state_bounds import StateBounds
 from ssncompare.problems.elliptic_control.state_map import StateMap
@@ -26,7 +29,7 @@ def ssn(
     problem: EllipticControl, options: ControlOptions, coarse: Coarse[EllipticControl] | None = None
 ) -> Result:
     """From a cold start, with continuation where α is small or the state is bounded."""
-    log, start = Log(options.max_iterations), problem.zero_fields()
+    log, start = Log(options.max_iterations), problem.first_guess()
     if coarse is not None:
         rough, fields = coarse.problem.space, coarse.result.fields
         start |= {name: problem.space.prolong(rough, values) for name, values in fields.items()}
@@ -55,6 +58,7 @@ def ssn(
 
 
 ssn_nested = nested(ssn, coarse_tolerance=1e-5)
+search = partial(search_from, 2.0)
 
 
 def al(problem: EllipticControl, options: ControlOptions) -> Result:

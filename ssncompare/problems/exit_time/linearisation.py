@@ -109,6 +109,8 @@ class Stage:
     start_up: bool = False
     """The start-up leaves out δ|u|, whose kink would only slow it down."""
     fixed_time: bool = False
+    stiffening: float = 1.0
+    """The factor on the penalties with which its descents begin."""
 
     @property
     def delta(self) -> float:

@@ -9,6 +9,7 @@ as the controls', without which early iterates fall to τ = 0 and stay infeasibl
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import casadi
@@ -17,8 +18,10 @@ import pyomo.environ as pyo
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.nlp.casadi_nlp import CasadiNlp
+from ssncompare.nlp.ipopt import NEAR_A_SOLUTION
 from ssncompare.nlp.pyomo_nlp import PyomoNlp, pyomo_variable
 from ssncompare.problems.exit_time.problem import ExitTime
+from ssncompare.problems.exit_time.search import search_from
 
 _OPTIONS: dict[str, Any] = {
     # The adaptive rule cuts the barrier too soon, and freezes the headings of closed throttles.
@@ -32,6 +35,10 @@ _OPTIONS: dict[str, Any] = {
     "mumps_permuting_scaling": 0,
     "min_refinement_steps": 0,
 }
+# A heavier barrier would forget the guess.
+_ON_A_ROUTE = {"mu_init": 0.03, "max_iter": 300}
+
+search = partial(search_from, 1)
 
 
 class Scaled:
@@ -41,20 +48,29 @@ class Scaled:
     """
 
     def __init__(self, problem: ExitTime) -> None:
-        self.problem, self.units, guess = problem, problem.units, problem.neutral_guess()
+        self.problem, self.units, guess = problem, problem.units, problem.first_guess()
+        self.options = dict(_OPTIONS)
+        if problem.guess:
+            self.options |= NEAR_A_SOLUTION if problem.guess.near else _ON_A_ROUTE
         self.time = guess["tau"]
         self.time_bounds = {
             "lower": 0.3 * min(1, self.units.time / self.time),
             "upper": problem.longest_time / self.time,
         }
-        self.state_guess = (_resting_guess(problem, guess)[1:] / self.units.state).ravel()
+        moves = guess["state"] - problem.start if problem.guess else _resting_guess(problem, guess)
+        self.state_guess = (moves[1:] / self.units.state).ravel()
         control = guess["control"] / problem.gamma
         self.vector = problem.inputs > 1
+        lengths = np.linalg.norm(control, axis=1, keepdims=True)
+        # A guess spends no more fuel than it needs; the neutral one starts amid the bounds.
         if self.vector:
             parts = np.column_stack([np.full(problem.n, 0.5), control])
+            if problem.guess:
+                parts = np.hstack([lengths, control / np.maximum(lengths, 1e-3)])
             lower, upper = [0] + [-np.inf] * problem.inputs, [1] + [np.inf] * problem.inputs
         else:
-            parts, lower, upper = 0.5 + np.hstack([control, -control]) / 2, [0, 0], [1, 1]
+            fuel = lengths if problem.guess else 1.0
+            parts, lower, upper = (fuel + np.hstack([control, -control])) / 2, [0, 0], [1, 1]
         self.width = parts.shape[1]
         """The number of variables that make up one step's control."""
         self.parts = {
@@ -125,12 +141,13 @@ def _resting_guess(problem: ExitTime, guess: Fields) -> Array:
 
 
 def casadi_nlp(problem: ExitTime) -> CasadiNlp:
-    nlp, n = CasadiNlp(casadi.SX, options=dict(_OPTIONS)), problem.n
+    nlp, n = CasadiNlp(casadi.SX), problem.n
     if problem.arrived:
         nlp.objective = nlp.variable() ** 2  # Nothing is left to choose.
         nlp.fields = lambda _: problem.at_rest()
         return nlp
     scaled = Scaled(problem)
+    nlp.options = scaled.options
     tau = nlp.variable(n, start=1.0, **scaled.time_bounds)
     x = nlp.variable(n * problem.states, start=scaled.state_guess)
     v = nlp.variable(n * scaled.width, **scaled.parts)
@@ -180,7 +197,7 @@ def pyomo_nlp(problem: ExitTime) -> PyomoNlp:
         lambda s: scaled.fields(
             *map(s.value, (tau, x, v)), *map(s.multipliers, (model.dynamics, model.terminal))
         ),
-        dict(_OPTIONS),
+        scaled.options,
     )
 
 

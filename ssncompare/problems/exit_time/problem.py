@@ -16,6 +16,7 @@ from ssncompare.errors import InputError
 from ssncompare.model.fields import ArrayValue, NonNegative, Positive, SmoothFormula
 from ssncompare.model.schema import ModelTables, Table, default
 from ssncompare.problems.exit_time.formulas import differentiated
+from ssncompare.problems.exit_time.singular import averaged, singular_arcs
 from ssncompare.problems.exit_time.units import Units, estimate_units
 from ssncompare.problems.ode import OdeProblem
 from ssncompare.problems.statement import subject_to, total
@@ -125,6 +126,29 @@ class ExitTime(OdeProblem[ExitTimeData]):
             "multiplier": np.zeros(self.conditions),
         }
 
+    def first_guess(self) -> Fields:
+        """The `guess` on this grid, or else the neutral one."""
+        if self.guess is None:
+            return self.neutral_guess()
+        return self.neutral_guess() | self.resampled(self.guess.fields)
+
+    def resampled(self, fields: Fields, share: float = 1.0) -> Fields:
+        """Fields of any grid on this one, from the start to this share of their final time."""
+        steps = len(fields["control"])
+        nodes, middles = np.linspace(0, 1, steps + 1), (np.arange(steps) + 0.5) / steps
+        places = dict.fromkeys(("control", "adjoint"), (self.midpoints, middles))
+        return (
+            fields
+            | {"tau": share * fields["tau"]}
+            | {
+                name: np.column_stack(
+                    [np.interp(share * at, known, each) for each in fields[name].T]
+                )
+                for name, (at, known) in (places | {"state": (self.nodes, nodes)}).items()
+                if name in fields
+            }
+        )
+
     def at_rest(self) -> Fields:
         """The answer for a start that has `arrived`."""
         return {
@@ -196,14 +220,43 @@ class ExitTime(OdeProblem[ExitTimeData]):
         }
 
     def compared(self, fields: Fields) -> Sample:
-        size = float(np.linalg.norm(self.units.state))
-        return Sample(fields["state"], self.weights, self.nodes[:, None], size)
+        """The states that the midpoint rule sees. Those on the nodes may zigzag about them."""
+        size, weights = float(np.linalg.norm(self.units.state)), np.full(self.n, self.h)
+        return Sample(midway(fields["state"]), weights, self.midpoints[:, None], size)
+
+    def arcs(self, fields: Fields) -> list[slice]:
+        control = fields["control"] / self.gamma
+        return singular_arcs(control, sparse=self.delta > 0) if fields["tau"] > 0 else []
+
+    def averaged_control(self, fields: Fields) -> Array:
+        control = fields["control"].copy()
+        for arc in self.arcs(fields):
+            # The steps that hold the junctions belong to neither side.
+            inner = slice(arc.start + (arc.start > 0), arc.stop - (arc.stop < self.n))
+            control[inner] = averaged(control[inner])
+        return control
+
+    def remarks(self, fields: Fields) -> list[str]:
+        step, control = fields["tau"] * self.h, self.averaged_control(fields)
+        return [
+            f"singular arc from t = {step * arc.start:.3g} to {step * arc.stop:.3g}, where only "
+            "the control's average is determined; it is about "
+            + ", ".join(
+                f"{u:z.3g}"
+                for u in self.gamma * np.round(np.median(control[arc], axis=0) / self.gamma, 3)
+            )
+            for arc in self.arcs(fields)
+        ]
+
+    def presented(self, fields: Fields) -> Fields:
+        return fields | {"averaged_control": self.averaged_control(fields)}
 
     def pictures(self, result: Result) -> list[Panel]:
         fields, formulas = result.fields, self.formulas
         nodes, middles = fields["tau"] * self.nodes, fields["tau"] * self.midpoints
-        thrust = np.linalg.norm(fields["control"], axis=1)
-        controls = dict(zip(formulas.control_names, fields["control"].T, strict=True))
+        control, arcs = self.averaged_control(fields), self.arcs(fields)
+        thrust = np.linalg.norm(control, axis=1)
+        controls = dict(zip(formulas.control_names, control.T, strict=True))
         if self.inputs > 1:
             controls["|u|"] = thrust
         edges = np.repeat(nodes, 2)[1:-1]
@@ -214,8 +267,12 @@ class ExitTime(OdeProblem[ExitTimeData]):
             "δ": (middles, np.full(self.n, self.delta)),
         }
         switches = nodes[1:-1][np.diff(thrust > self.gamma / 2)].tolist()
+        singular = np.zeros(self.n)
+        for arc in arcs:
+            singular[arc] = 1
+        bands = {"singular arc, averaged": (middles, singular)} if arcs else {}
         return [
-            Curves("controls", "t", stairs, marks=switches),
+            Curves("controls", "t", stairs, marks=switches, bands=bands),
             Curves("states", "t", {name: (nodes, values) for name, values in states}),
             Curves("switching function", "t", switching, marks=switches),
             Curves("Hamiltonian", "t", {"H": (middles, self.hamiltonian(fields))}, marks=switches),

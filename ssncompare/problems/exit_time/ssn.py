@@ -5,10 +5,11 @@ points solve the unregularised problem, so ε never has to come near the roundin
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ssncompare.arrays import Array, Fields
+from ssncompare.arrays import Fields
 from ssncompare.model.schema import NewtonOptions
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome, newton
@@ -20,6 +21,7 @@ from ssncompare.problems.exit_time.linearisation import (
     Unknowns,
 )
 from ssncompare.problems.exit_time.problem import ExitTime
+from ssncompare.problems.exit_time.search import search_from
 from ssncompare.problems.exit_time.systems import Descent, Iterate, Optimality
 from ssncompare.result import Result, Status
 
@@ -31,7 +33,7 @@ _NEWTON_STEPS = 12
 _DESCENT_STEPS = 40
 _NEARLY_FEASIBLE = 0.02
 _DOUBLINGS = 6
-"""The band matrices go to LAPACK, whether or not CHOLMOD is installed."""
+_STIFFENING = 100.0
 
 
 def ssn(
@@ -45,14 +47,18 @@ def ssn(
     with np.errstate(all="ignore"):
         outcome = None
         if coarse:
-            outcome = _continue(*_refined_start(problem, coarse), log, options.tolerance)
-        if outcome is None or not outcome.converged:
+            start = problem.resampled(coarse.result.fields)
+            outcome = _continue(*_refined_start(problem, start), log, options.tolerance)
+        if problem.guess and (outcome is None or not outcome.converged):
+            outcome = _solve_from_guess(problem, problem.guess.near, log, options.tolerance)
+        elif outcome is None or not outcome.converged:
             outcome = _solve_cold(problem, log, options.tolerance)
         fields = outcome.point.at.fields()
         return log.result(fields, *_verdict(problem, fields, outcome.status))
 
 
 ssn_nested = nested(ssn, coarse_tolerance=1e-3)
+search = partial(search_from, 0)
 
 
 def _verdict(problem: ExitTime, fields: Fields, status: Status) -> tuple[Status, str]:
@@ -113,11 +119,21 @@ def _until_first_crossing(problem: ExitTime, fields: Fields) -> Fields | None:
     beyond = np.flatnonzero(misses[:, 0] * misses[0, 0] < 0)
     if problem.conditions > 1 or not beyond.size or (share := problem.nodes[beyond[0]]) > 0.9:
         return None
-    return problem.neutral_guess() | {
-        "tau": share * fields["tau"],
-        "state": _interpolate(share * problem.nodes, problem.nodes, fields["state"]),
-        "control": _interpolate(share * problem.midpoints, problem.midpoints, fields["control"]),
-    }
+    early = {name: fields[name] for name in ("tau", "state", "control")}
+    return problem.neutral_guess() | problem.resampled(early, share)
+
+
+def _solve_from_guess(
+    problem: ExitTime, near: bool, log: Log, tolerance: float
+) -> Outcome[Iterate]:
+    """A guess obeys the dynamics, so a stiff penalty can hold on to them from the first step."""
+    guess = problem.first_guess()
+    if near:
+        return _continue(*_refined_start(problem, guess), log, tolerance)
+    scaled = Scaled(problem, guess["tau"])
+    start = scaled.unknowns(guess)
+    stage = Stage(scaled, 1.0, start.trial, stiffening=_STIFFENING)
+    return _continue(stage, start, log, tolerance)
 
 
 def _start_up(
@@ -170,7 +186,7 @@ def _solve_stage(stage: Stage, start: Unknowns, log: Log, accuracy: float) -> Ou
     """Newton's method; wherever that fails, a multiplier update to bring it a better start."""
     origin, previous, restarted = start, np.inf, False
     # A late stage starts close to its answer, and a weak penalty would lead away from there.
-    penalties = _PENALTIES * np.clip(1 / stage.epsilon, 1, 30)
+    penalties = _PENALTIES * max(np.clip(1 / stage.epsilon, 1, 30), stage.stiffening)
     for penalty in penalties:
         if penalty == penalties[0] or previous <= _NEARLY_FEASIBLE:
             system = Optimality(stage)
@@ -209,22 +225,16 @@ def _next_stage(at: Linearisation, factor: float) -> tuple[Stage, Unknowns]:
     # Below h a switch takes up one step at most, and the proximal steps converge quickly.
     epsilon = float(np.clip(factor * at.stage.epsilon, 1e-4 * scaled.problem.h, _FIRST_EPSILON))
     trial = at.control + (at.unknowns.trial - at.control) * at.stage.epsilon / epsilon
-    return Stage(scaled, epsilon, at.control), at.unknowns._replace(trial=trial)
+    return Stage(scaled, epsilon, at.control, stiffening=at.stage.stiffening), at.unknowns._replace(
+        trial=trial
+    )
 
 
-def _refined_start(problem: ExitTime, coarse: Coarse[ExitTime]) -> tuple[Stage, Unknowns]:
-    """The coarse answer, with an ε that spreads each switch over a few steps."""
-    old, fields = coarse.problem, dict(coarse.result.fields)
-    fields["state"] = _interpolate(problem.nodes, old.nodes, fields["state"])
-    for name in ("control", "adjoint"):
-        fields[name] = _interpolate(problem.midpoints, old.midpoints, fields[name])
+def _refined_start(problem: ExitTime, fields: Fields) -> tuple[Stage, Unknowns]:
+    """Nearly an answer, with an ε that spreads each switch over a few steps."""
     scaled = Scaled(problem, fields["tau"])
     start = scaled.unknowns(fields)
     switching = problem.switching(fields) * problem.gamma / problem.units.cost_rate
     epsilon = max(2 * np.abs(np.diff(switching, axis=0)).mean(), problem.h / 10)
     stage = Stage(scaled, epsilon, start.trial)
     return stage, start._replace(trial=stage.centre - switching / epsilon)
-
-
-def _interpolate(points: Array, known: Array, values: Array) -> Array:
-    return np.column_stack([np.interp(points, known, column) for column in values.T])

@@ -97,7 +97,7 @@ class Obstacle(EnergyProblem[ObstacleData]):
         return min((size for size in sizes if 0 < size < np.inf), default=0.0)
 
     def energy_scale(self, scale: Scale) -> float:
-        """At rest on an obstacle, the move that the limit allows costs in proportion to the load."""
+        """On an obstacle, the move that the limit allows costs in proportion to the load."""
         pressure = self.space.norm(self.form.load / self.weights) if scale.floor else 0.0
         return super().energy_scale(scale) + pressure * scale.size * ERROR_LIMIT / RESIDUAL_LIMIT
 

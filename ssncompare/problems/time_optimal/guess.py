@@ -11,6 +11,10 @@ from ssncompare.problems.time_optimal.problem import TimeOptimal
 
 _STEPS = 64
 _REWEIGHTINGS = 12
+_LEAST_WEIGHT = 1e-10
+"""Below this share of the largest, least squares would lose the other columns to rounding."""
+_LOOK_BACK, _SAMPLES = 12, 8
+"""So many steps before an answer are searched for an earlier one, at so many times each."""
 _GROWTH = 1.1
 _MAX_TIMES = 1000
 _HOPELESS = 1e30
@@ -63,9 +67,35 @@ def _straight(problem: TimeOptimal, tau: float) -> Guess:
     return Guess(tau, state, np.zeros((problem.n, problem.inputs)))
 
 
+def earlier_window(problem: TimeOptimal, tau: float) -> Guess | None:
+    """A control that reaches the goal shortly before the local minimum `tau`, if there is one.
+
+    Where the least effort hardly falls with time, the places of the switches between the nodes
+    decide whether the goal is reached, and the reachable times have gaps.
+    """
+    earliest = None
+    for time in tau * (
+        1 - problem.h * np.arange(1, min(_LOOK_BACK, problem.n) * _SAMPLES) / _SAMPLES
+    ):
+        reach, way = _reach(problem, time, problem.n)
+        # The greatest share of the way that an admissible control covers.
+        found = optimize.linprog(
+            np.r_[np.zeros(reach.shape[1]), -1],
+            A_eq=problem.n * np.c_[reach, -way],
+            b_eq=0 * way,
+            bounds=[(-1, 1)] * reach.shape[1] + [(0, 2)],
+        )
+        if not found.success or (share := found.x[-1]) < 1 - problem.h / _SAMPLES / 2:
+            break
+        if share >= 1:
+            control = found.x[:-1].reshape(problem.n, -1) / share
+            earliest = Guess(time, _simulated(problem, time, control), control)
+    return earliest
+
+
 @np.errstate(all="ignore")  # Growing modes may overflow.
-def _least_effort(problem: TimeOptimal, tau: float, steps: int) -> tuple[float, Array]:
-    """A lower bound on max |u| over the controls that reach the goal, by Lawson's reweighting."""
+def _reach(problem: TimeOptimal, tau: float, steps: int) -> tuple[Array, Array]:
+    """The goal is reached if reach · u = way. The rows are of size one."""
     implicit, gain = problem.step_matrices(tau / steps)
     step = np.linalg.inv(implicit)
     columns, blocks = np.c_[gain, problem.start], []
@@ -74,10 +104,16 @@ def _least_effort(problem: TimeOptimal, tau: float, steps: int) -> tuple[float, 
         blocks.append(columns[:, :-1])
     reach, way = np.hstack(blocks[::-1]), problem.goal - columns[:, -1]
     sizes = np.abs(reach).sum(axis=1) + np.abs(way)
-    if not np.isfinite(sizes).all():
-        return _HOPELESS, np.empty(0)
     sizes[sizes == 0] = 1
-    reach, way = reach / sizes[:, None], way / sizes
+    return reach / sizes[:, None], way / sizes
+
+
+@np.errstate(all="ignore")
+def _least_effort(problem: TimeOptimal, tau: float, steps: int) -> tuple[float, Array]:
+    """A lower bound on max |u| over the controls that reach the goal, by Lawson's reweighting."""
+    reach, way = _reach(problem, tau, steps)
+    if not (np.isfinite(reach).all() and np.isfinite(way).all()):
+        return _HOPELESS, np.empty(0)
     weights = np.full(reach.shape[1], 1 / reach.shape[1])
     for _ in range(_REWEIGHTINGS):
         weighted = np.linalg.lstsq(reach / np.sqrt(weights), way)[0]
@@ -85,6 +121,7 @@ def _least_effort(problem: TimeOptimal, tau: float, steps: int) -> tuple[float, 
         if not 0 < effort <= 1:
             break
         weights = weights * (np.abs(control) + 1e-3 * effort)
+        weights = np.maximum(weights, _LEAST_WEIGHT * weights.max())
         weights /= weights.sum()
     if np.linalg.norm(reach @ control - way) > 1e-6:
         return _HOPELESS, np.empty(0)

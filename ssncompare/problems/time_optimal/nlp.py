@@ -9,7 +9,9 @@ import pyomo.environ as pyo
 from ssncompare.arrays import Array, Fields
 from ssncompare.nlp.casadi_nlp import CasadiNlp
 from ssncompare.nlp.pyomo_nlp import PyomoNlp, pyomo_variable
-from ssncompare.problems.time_optimal.guess import starting_point
+from ssncompare.problems.builtin import Start
+from ssncompare.problems.starts import Attempt, Found
+from ssncompare.problems.time_optimal.guess import Guess, earlier_window, starting_point
 from ssncompare.problems.time_optimal.horizon import least_time
 from ssncompare.problems.time_optimal.problem import TimeOptimal
 
@@ -33,7 +35,14 @@ class Scaled:
     """
 
     def __init__(self, problem: TimeOptimal) -> None:
-        self.problem, guess = problem, starting_point(problem)
+        self.problem, self.options, latest = problem, _OPTIONS, problem.horizon.time
+        if problem.guess is None:
+            guess = starting_point(problem)
+        else:
+            guess = Guess(*(problem.guess.fields[name] for name in Guess._fields))
+            # The barrier would push τ out of a narrow window.
+            latest = min(latest, guess.tau * (1 + problem.h / 16))
+            self.options = _OPTIONS | {"bound_push": 1e-3, "bound_frac": 1e-3}
         self.time = guess.tau or 1.0
         sizes = np.abs(guess.state).max(axis=0)
         self.units = np.where(sizes > 1e-9 * sizes.max(), sizes, sizes.max() or 1.0)
@@ -43,7 +52,7 @@ class Scaled:
         # At τ = 0 the controls drop out, and IPOPT can stop there with a false "infeasible".
         self.theta = {
             "lower": least_time(problem.a, problem.b, problem.start, problem.goal) / self.time,
-            "upper": problem.horizon.time / self.time,
+            "upper": latest / self.time,
             "start": guess.tau / self.time,
         }
         self.inner_states = {"start": (guess.state[1:-1] / self.units).ravel()}
@@ -64,8 +73,15 @@ class Scaled:
         }
 
 
+def search(problem: TimeOptimal, first: Found, attempt: Attempt) -> None:
+    """Start again just before the answer, if a linear program finds the goal within reach there."""
+    if first.fields and first.objective and (guess := earlier_window(problem, first.objective)):
+        attempt(problem.started_from(Start(guess._asdict(), problem, near=True)))
+
+
 def casadi_nlp(problem: TimeOptimal) -> CasadiNlp:
-    scaled, nlp, n = Scaled(problem), CasadiNlp(options=_OPTIONS), problem.n
+    scaled, n = Scaled(problem), problem.n
+    nlp = CasadiNlp(options=scaled.options)
     theta = nlp.variable(1, **scaled.theta)
     inner = nlp.variable((n - 1) * problem.states, **scaled.inner_states)
     controls = nlp.variable(n * problem.inputs, **scaled.controls)
@@ -109,5 +125,5 @@ def pyomo_nlp(problem: TimeOptimal) -> PyomoNlp:
         lambda solution: scaled.fields(
             solution.multipliers(model.steps), *map(solution.value, variables)
         ),
-        _OPTIONS,
+        scaled.options,
     )

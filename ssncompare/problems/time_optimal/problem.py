@@ -92,7 +92,9 @@ class TimeOptimal(OdeProblem[TimeOptimalData]):
         sizes = np.ptp(x, axis=0)
         sizes = np.maximum(sizes, 1e-6 * sizes.max() or 1.0)
         parts = {
-            "state equation": float((np.abs(defects).sum(axis=0) / sizes).max()),
+            "state equation": float(
+                (np.abs(np.linalg.solve(implicit, defects.T)).sum(axis=1) / sizes).max()
+            ),
             "start and goal": float((np.abs(ends) / sizes).max()),
         }
         if tau <= 0 or self.horizon.time == 0:

@@ -155,11 +155,10 @@ def _result(sweep: Sweep, best: Extremal | None, *, complete: bool) -> Result:
         time, reason = shooting.problem.horizon
         message = f"the goal cannot be reached up to τ = {time:.6g}, {reason}"
         return log.result({}, Status.INFEASIBLE, message)
-    fields = {} if best is None else shooting.fields(*best)
-    if log.exhausted:
-        return log.result(fields, Status.MAX_ITERATIONS)
-    message = (
-        f"the goal cannot be reached before τ = {sweep.tau:.9g}, and no minimum could be confirmed "
-        "there; the goal may only graze the reachable set, or the system be nearly uncontrollable"
+    # Without fields, for the judge could accept a time that is not the first.
+    message = f"the goal cannot be reached before τ = {sweep.tau:.9g}, " + (
+        "and Newton's method did not converge there"
+        if best is None
+        else f"and can at {best.tau:.9g}; the times between could not be ruled out"
     )
-    return log.result(fields, Status.DIVERGED, message)
+    return log.result({}, Status.MAX_ITERATIONS if log.exhausted else Status.DIVERGED, message)

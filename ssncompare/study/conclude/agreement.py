@@ -1,5 +1,6 @@
 """When two answers agree."""
 
+from enum import StrEnum
 from typing import NamedTuple
 
 from ssncompare.problems.base import ERROR_LIMIT
@@ -9,6 +10,14 @@ from ssncompare.study.record import Record
 
 FIELD_LIMIT = ERROR_LIMIT
 OBJECTIVE_LIMIT = 1e-6
+
+
+class Opinion(StrEnum):
+    """What IPOPT does when it is started from Newton's answer."""
+
+    CONFIRMS = "confirms"
+    IMPROVES = "improves"
+    INCONCLUSIVE = "inconclusive"
 
 
 class Answer(NamedTuple):

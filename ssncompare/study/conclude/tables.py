@@ -1,6 +1,6 @@
 """From records to the tables of runs and iterations."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -10,7 +10,13 @@ import pandas as pd
 from ssncompare.result import Status
 from ssncompare.space.panels import Panel
 from ssncompare.study import columns
-from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT, Answer, distance
+from ssncompare.study.conclude.agreement import (
+    FIELD_LIMIT,
+    OBJECTIVE_LIMIT,
+    Answer,
+    Opinion,
+    distance,
+)
 from ssncompare.study.record import Record
 
 CaseKey: TypeAlias = tuple[str, str]
@@ -50,14 +56,7 @@ def compared_rows(
     for row, record in zip(rows, records, strict=True):
         if not record.converged:
             continue
-        references = (
-            other
-            for other in converged
-            if other.row["n"] == row["n"]
-            and other.row["side"] != row["side"]
-            and not other.row["regularised"]
-        )
-        if reference := next(references, None):
+        if reference := reference_for(record, converged):
             row |= _comparison(record, reference)
         if estimate_errors and "error" not in row:
             own = (other for other in converged if other.row["solver"] == row["solver"])
@@ -66,6 +65,23 @@ def compared_rows(
                 error = Answer.of(record).sample.distance_to_finer(Answer.of(finest).sample)
                 row |= {"error": error, "error_kind": "estimate" if np.isfinite(error) else ""}
     return rows
+
+
+def reference_for(record: Record, converged: Iterable[Record]) -> Record | None:
+    """The first run of the other side on the same grid."""
+    row = record.row
+    same_grid = (other for other in converged if other.row["n"] == row["n"])
+    others = (r for r in same_grid if r.row["side"] != row["side"] and not r.row["regularised"])
+    return next(others, None)
+
+
+def disputes(records: Sequence[Record]) -> Iterator[tuple[Record, Record]]:
+    """The Newton run and the IPOPT run of each disagreement that local minima could explain."""
+    converged = [record for record in records if record.converged and not record.convex]
+    for record in converged:
+        other = reference_for(record, converged)
+        if other and not distance(Answer.of(record), Answer.of(other)).agrees:
+            yield (record, other) if record.row["side"] == "newton" else (other, record)
 
 
 def _comparison(record: Record, reference: Record) -> dict[str, Any]:
@@ -80,10 +96,29 @@ def _comparison(record: Record, reference: Record) -> dict[str, Any]:
             f"the fields differ by {gap.field:.1e} (limit {FIELD_LIMIT:.0e}), "
             f"the objectives by {gap.objective:.1e} (limit {OBJECTIVE_LIMIT:.0e})"
         )
-        if not record.convex and gap.objective > OBJECTIVE_LIMIT:
-            lower = min(record, reference, key=lambda r: r.row["objective"]).row["solver"]
-            found["message"] += f"; these may be different local minima, and {lower}'s is lower"
+        if not record.convex:
+            found["message"] += _explanation(record, reference, gap.objective > OBJECTIVE_LIMIT)
     return found
+
+
+def _explanation(record: Record, reference: Record, objectives_differ: bool) -> str:
+    newton = (record if record.row["side"] == "newton" else reference).row
+    lower = min(record, reference, key=lambda each: each.row["objective"]).row["solver"]
+    review = f"; second opinion: IPOPT, started from {newton['solver']}'s answer,"
+    match newton.get("second_opinion"), objectives_differ:
+        case Opinion.CONFIRMS, True:
+            return f"{review} stays there, so these are two local minima, and {lower}'s is better"
+        case Opinion.CONFIRMS, False:
+            return f"{review} stays there, so these are two local minima that are equally good"
+        case Opinion.IMPROVES, _:
+            return f"{review} descends from it, so that is no minimum, or a very shallow one"
+    undecided = (
+        f"{review} neither stays there nor improves on it" if newton.get("second_opinion") else ""
+    )
+    return (
+        undecided
+        + f"; these may be different local minima, and {lower}'s is lower" * objectives_differ
+    )
 
 
 def runs_table(rows: Iterable[Mapping[str, Any]], swept: Sequence[str]) -> pd.DataFrame:

@@ -50,12 +50,14 @@ class Task:
     limits: Limits
 
     @classmethod
-    def of(cls, run: Run, limits: Limits) -> "Task":
+    def of(cls, run: Run, limits: Limits, reviewer: Run | None = None) -> "Task":
+        """`reviewer` is a run of IPOPT that gives a second opinion on the answer."""
+        review = (reviewer.engine, reviewer.solver) if reviewer else (run.engine, None)
         # The other solvers stay behind, and with them the libraries that they would import.
         case = replace(run.case, solvers=[run.solver])
         try:
             with _sent_by_value(run.solver.function, case.make_problem):
-                pickled = cloudpickle.dumps((case, run.solver, run.n, run.engine))
+                pickled = cloudpickle.dumps((case, run.solver, run.n, *review))
         except Exception as error:
             raise InputError(
                 f"{case.origin}: the model cannot be sent to another process ({error}); "

@@ -1,23 +1,19 @@
-"""One solve in this process, and the problem's judgement of it."""
+"""The problem's judgement of a solver's result."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ssncompare.arrays import Fields
-from ssncompare.linalg.work import metered
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Problem
 from ssncompare.problems.builtin import BuiltinProblem
 from ssncompare.problems.convex import DISTANCE, Accuracy, ConvexProblem
 from ssncompare.result import Result, Status
 from ssncompare.space.sample import Sample, norm
 from ssncompare.space.scale import Scale, apparent_objective_scale, apparent_scale
-from ssncompare.study.conclude.agreement import Answer
-from ssncompare.study.plan.case import Case, Solver
+from ssncompare.study.conclude.agreement import Answer, Opinion
 from ssncompare.study.record import Record
 
 _UNKNOWN = Scale(np.nan)
@@ -42,6 +38,9 @@ class Judged:
     objective_scale: float = np.nan
     errors: dict[str, float] = field(default_factory=dict)
     scalars: dict[str, float] = field(default_factory=dict)
+    other_seconds: float | None = None
+    """The time of the starts that did not give this answer."""
+    opinion: Opinion | None = None
 
     @property
     def answer(self) -> Answer:
@@ -54,7 +53,9 @@ class Judged:
         row |= {"h": problem.h, "unknowns": problem.unknowns, "engine": result.engine}
         row |= {"status": str(self.status), "message": self.message}
         row |= {"objective": self.objective, "residual": self.residual}
-        row["error_bound"] = self.error_bound
+        row |= {"error_bound": self.error_bound, "second_opinion": str(self.opinion or "")}
+        if self.other_seconds is not None:
+            row["other_start_seconds"] = self.other_seconds
         row |= {"seconds": self.seconds, "build_seconds": result.build_seconds}
         for name in ("iterations", "outer_iterations", "coarse_iterations", "linear_iterations"):
             row[name] = getattr(result, name)
@@ -67,63 +68,6 @@ class Judged:
         row |= {"error_scale": self.scale.size, "absolute_floor": self.scale.floor}
         row |= {"objective_size": self.objective_size, "objective_scale": self.objective_scale}
         return Record(row, result.history, sample, problem.convex, problem.pictures(result))
-
-
-@dataclass
-class _Referee:
-    """Tells IPOPT whether to go on. Its time is the judge's, and not IPOPT's."""
-
-    problem: Problem
-    seconds: float = 0.0
-
-    def __call__(self, fields: Fields) -> float:
-        """The residual of an answer that falls short, and else 0."""
-        began = time.perf_counter()
-        judged = judge(self.problem, Result(fields, 0), 0.0)
-        self.seconds += time.perf_counter() - began
-        accepted = judged.status == Status.CONVERGED
-        return 0.0 if accepted else float(np.nan_to_num(judged.residual, nan=np.inf))
-
-
-def solve_and_judge(case: Case, solver: Solver, n: int, engine: str | None = None) -> Judged:
-    problem = case.build(n)
-    function = case.function_of(solver)
-    if isinstance(problem, BuiltinProblem):
-        problem.assemble()
-        if solver.side == "ipopt" and (chooser := problem.chooser()):
-            choice = solve_and_judge(case, Solver.builtin(chooser), n)
-            if choice.status != Status.CONVERGED:
-                message = f"{chooser}, which chooses the parameter, failed: {choice.message}"
-                return Judged(problem, Result({}, 0, engine=""), np.nan, choice.status, message)
-            problem.adopt(choice.scalars)
-    referee = _Referee(problem) if solver.function is None else None
-    if solver.side == "ipopt":
-        # Imported here, so that a Newton run's memory holds neither CasADi nor IPOPT.
-        from ssncompare.nlp.ipopt import choose_engine, solve_nlp
-
-        engine = choose_engine(engine)
-        run = partial(solve_nlp, partial(function, problem), case.ipopt_options, engine, referee)
-    else:
-        run = partial(function, problem)
-    began = time.perf_counter()
-    try:
-        with metered() as work:
-            result = run()
-    except np.linalg.LinAlgError as error:
-        result = Result(
-            {}, 0, Status.DIVERGED, message=f"a linear solve failed: {error}", engine=""
-        )
-    seconds = time.perf_counter() - began - (referee.seconds if referee else 0.0)
-    if not isinstance(result, Result):
-        raise TypeError(f"the solver must return a Result, not {type(result).__name__}")
-    steps = result.iterations + (result.coarse_iterations or 0)
-    # A user's solver that takes steps outside our loop does work that we cannot see.
-    if solver.side == "newton" and (solver.function is None or work.steps == steps > 0):
-        seen = {"factorisations": work.factorisations, "operator_solves": work.operator_solves}
-        result.counts = seen | result.counts
-    if solver.function and solver.side == "newton":
-        problem = case.build(n)  # A user's solver may have changed the data in place.
-    return judge(problem, result, seconds, regularised=solver.regularised)
 
 
 def judge(problem: Problem, result: Result, seconds: float, *, regularised: bool = False) -> Judged:
@@ -178,6 +122,8 @@ def _accept(judged: Judged, accuracy: Accuracy | None) -> None:
     notes = [result.message]
     if not result.converged:
         notes = [f"the solver stalled ({result.status}), but the judge accepts its answer"]
+    if isinstance(problem, BuiltinProblem):
+        notes += problem.remarks(fields)
     if judged.scale.floor:
         limit = ERROR_LIMIT * judged.scale.size
         notes.append(f"the solution is constant, so an absolute floor of {limit:.1e} decided")

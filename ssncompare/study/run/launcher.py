@@ -26,7 +26,7 @@ import psutil
 from ssncompare.errors import InputError
 from ssncompare.result import Status
 from ssncompare.study.record import Record
-from ssncompare.study.run.judge import solve_and_judge
+from ssncompare.study.run.solving import solve_and_judge
 
 
 def main() -> None:

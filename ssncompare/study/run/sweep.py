@@ -9,6 +9,7 @@ from typing import Any
 
 from ssncompare.errors import InputError
 from ssncompare.result import Status
+from ssncompare.study.conclude.tables import disputes
 from ssncompare.study.conclude.verdict import verdict
 from ssncompare.study.plan.case import Case
 from ssncompare.study.plan.runs import Run, check_runs, plan_runs
@@ -58,7 +59,27 @@ class Sweep:
         self._complete(self.runs, results, progress, folder)
         if self.execution.refine:
             self._refine(results, progress, folder, time.monotonic() + self.execution.refine)
+        self._review(results, folder)
         return results
+
+    def _review(self, results: Results, folder: Folder | None) -> None:
+        """Where the sides may have found different local minima, get a second opinion.
+
+        No record holds all fields, so Newton's run is repeated, and IPOPT follows in its process.
+        """
+        series, pending = {run.key[:3]: run for run in self.runs}, {}
+        for key in results.entries:
+            for newton, ipopt in disputes(results.of(key)):
+                run, reviewer = (replace(series[r.key[:3]], n=r.row["n"]) for r in (newton, ipopt))
+                if reviewer.solver.function is None and not newton.row.get("second_opinion"):
+                    pending[newton.key] = Task.of(run, self.execution.limits, reviewer)
+        with closing(self._execute(list(pending.values()))) as stream:
+            for index, content in stream:
+                record = results.records[list(pending)[index]]
+                opinion = Record.read(io.BytesIO(content)).row.get("second_opinion", "")
+                results.add(record := replace(record, row=record.row | {"second_opinion": opinion}))
+                if folder:
+                    folder.add(record)
 
     def _complete(
         self,
@@ -74,7 +95,10 @@ class Sweep:
                 results.add(stored)
         pending = [run for run in runs if run.key not in results.records]
         counting = progress.counting(len(pending), len(runs) - len(pending))
-        with closing(self._execute(pending)) as stream, counting as announce:
+        with (
+            closing(self._execute([self._tasks[run.key] for run in pending])) as stream,
+            counting as announce,
+        ):
             for index, content in stream:
                 record = self._labelled(Record.read(io.BytesIO(content)), pending[index])
                 if record.row["status"] not in dropped:
@@ -105,8 +129,7 @@ class Sweep:
             if run is None or run.key not in results.records:
                 del series[key]
 
-    def _execute(self, runs: Sequence[Run]) -> Generator[tuple[int, bytes]]:
-        tasks = [self._tasks[run.key] for run in runs]
+    def _execute(self, tasks: Sequence[Task]) -> Generator[tuple[int, bytes]]:
         if self.execution.scheduler is not None and tasks:
             return run_on_cluster(tasks, self.execution.scheduler)
         return run_locally(tasks, self.execution.jobs)

@@ -77,13 +77,13 @@ class Results:
     def interim_runs(self) -> pd.DataFrame:
         """The runs table without the error estimates, which wait for the finest grid."""
         for key in self.entries.keys() - self._interim_rows.keys():
-            self._interim_rows[key] = compared_rows(self._of(key), estimate_errors=False)
+            self._interim_rows[key] = compared_rows(self.of(key), estimate_errors=False)
         rows = (row for key in self.entries for row in self._interim_rows[key])
         return runs_table(rows, swept_names(self.entries.values()))
 
     def tables(self) -> Tables:
         swept = swept_names(self.entries.values())
-        by_case = {key: self._of(key) for key in self.entries}
+        by_case = {key: self.of(key) for key in self.entries}
         runs = runs_table((row for of in by_case.values() for row in compared_rows(of)), swept)
         iterations = iterations_table((r for of in by_case.values() for r in of), swept)
         return Tables(
@@ -95,9 +95,10 @@ class Results:
         )
 
     def pictures(self) -> dict[CaseKey, list[Picture]]:
-        return {key: _best_pictures(self._of(key)) for key in self.entries}
+        return {key: _best_pictures(self.of(key)) for key in self.entries}
 
-    def _of(self, key: CaseKey) -> list[Record]:
+    def of(self, key: CaseKey) -> list[Record]:
+        """One case's records, by solver and then by n."""
         order = self.entries[key]["solvers"]
         records = [record for identity, record in self.records.items() if identity[:2] == key]
         return sorted(records, key=lambda r: (order.index(r.row["solver"]), r.row["n"]))

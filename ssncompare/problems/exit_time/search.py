@@ -1,0 +1,28 @@
+"""The further starts of an exit-time problem. Each side draws its own."""
+
+from ssncompare.problems.builtin import Start
+from ssncompare.problems.exit_time.problem import ExitTime
+from ssncompare.problems.exit_time.scouting import scouted
+from ssncompare.problems.starts import Attempt, Found, try_starts
+
+_ROUTES = 3
+_FINEST_SCOUT = 200
+
+
+def search_from(seed: int, problem: ExitTime, first: Found, attempt: Attempt) -> None:
+    """Other routes, and then other steps for the switches of the best."""
+    if problem.arrived:
+        return
+    scout = problem
+    while scout.n > _FINEST_SCOUT and (coarser := scout.coarser()):
+        scout = coarser
+    routes = [Start(guess, scout) for guess in scouted(scout, seed, _ROUTES)]
+    best = try_starts(problem, first, attempt, scout, routes)
+    # Moving a switch by a step changes the cost by O(h²), which a fine grid does not notice.
+    for sign in (-1, 1) if best.fields and scout is problem else ():
+        while True:
+            stretched = best.fields | {"tau": best.fields["tau"] * (1 + sign * problem.h)}
+            found = attempt(problem.started_from(Start(stretched, problem, near=True)))
+            if not found.beats(best):
+                break
+            best = found

@@ -1,0 +1,143 @@
+"""One run in this process: the solver's starts, the books on its work, and a second opinion."""
+
+import time
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ssncompare.arrays import Fields
+from ssncompare.linalg.work import metered
+from ssncompare.problems.base import Problem
+from ssncompare.problems.builtin import BuiltinProblem, Start
+from ssncompare.problems.registry import search_function
+from ssncompare.problems.starts import Found
+from ssncompare.result import Result, Status
+from ssncompare.study.conclude.agreement import OBJECTIVE_LIMIT, Opinion, distance
+from ssncompare.study.plan.case import Case, Solver
+from ssncompare.study.run.judge import Judged, judge
+
+
+def solve_and_judge(
+    case: Case, solver: Solver, n: int, engine: str | None = None, reviewer: Solver | None = None
+) -> Judged:
+    """`reviewer` is an IPOPT solver that is then started from the answer, for its opinion."""
+    problem = case.build(n)
+    if isinstance(problem, BuiltinProblem):
+        problem.assemble()
+        if solver.side == "ipopt" and (chooser := problem.chooser()):
+            choice = solve_and_judge(case, Solver.builtin(chooser), n)
+            if choice.status != Status.CONVERGED:
+                message = f"{chooser}, which chooses the parameter, failed: {choice.message}"
+                return Judged(problem, Result({}, 0, engine=""), np.nan, choice.status, message)
+            problem.adopt(choice.scalars)
+    runs = _Runs(case, solver, n, engine)
+    judged = runs.solve(problem)
+    if isinstance(problem, BuiltinProblem) and not problem.convex:
+        if solver.function is None:
+            judged = runs.best_of_starts(problem, judged)
+        if reviewer and judged.status == Status.CONVERGED:
+            start = problem.started_from(Start(judged.result.fields, problem, near=True))
+            judged.opinion = _opinion(judged, _Runs(case, reviewer, n, engine).solve(start))
+    return judged
+
+
+@dataclass
+class _Referee:
+    """Tells IPOPT whether to go on. Its time is the judge's, and not IPOPT's."""
+
+    problem: Problem
+    seconds: float = 0.0
+
+    def __call__(self, fields: Fields) -> float:
+        """The residual of an answer that falls short, and else 0."""
+        began = time.perf_counter()
+        judged = judge(self.problem, Result(fields, 0), 0.0)
+        self.seconds += time.perf_counter() - began
+        accepted = judged.status == Status.CONVERGED
+        return 0.0 if accepted else float(np.nan_to_num(judged.residual, nan=np.inf))
+
+
+@dataclass
+class _Runs:
+    """One solver's runs for one row of the table."""
+
+    case: Case
+    solver: Solver
+    n: int
+    engine: str | None
+    _made: list[Judged] = field(default_factory=list)
+
+    def solve(self, problem: Problem) -> Judged:
+        case, solver = self.case, self.solver
+        run = partial(case.function_of(solver), problem)
+        referee = _Referee(problem) if solver.function is None else None
+        if solver.side == "ipopt":
+            # Imported here, so that a Newton run's memory holds neither CasADi nor IPOPT.
+            from ssncompare.nlp.ipopt import choose_engine, solve_nlp
+
+            run = partial(solve_nlp, run, case.ipopt_options, choose_engine(self.engine), referee)
+        began = time.perf_counter()
+        try:
+            with metered() as work:
+                result = run()
+        except np.linalg.LinAlgError as error:
+            message = f"a linear solve failed: {error}"
+            result = Result({}, 0, Status.DIVERGED, message=message, engine="")
+        seconds = time.perf_counter() - began - (referee.seconds if referee else 0.0)
+        if not isinstance(result, Result):
+            raise TypeError(f"the solver must return a Result, not {type(result).__name__}")
+        # A user's solver that takes steps outside our loop does work that we cannot see.
+        if solver.side == "newton" and (
+            solver.function is None or work.steps == _steps(result) > 0
+        ):
+            seen = {"factorisations": work.factorisations, "operator_solves": work.operator_solves}
+            result.counts = seen | result.counts
+        if solver.function and solver.side == "newton":
+            problem = case.build(self.n)  # A user's solver may have changed the data in place.
+        self._made.append(judge(problem, result, seconds, regularised=solver.regularised))
+        return self._made[-1]
+
+    def best_of_starts(self, problem: BuiltinProblem[Any], first: Judged) -> Judged:
+        """The best answer with its own counts and time. The other starts' are given apart."""
+        if (search := search_function(self.case.problem, self.solver.name)) is None:
+            return first
+        began, best = time.perf_counter(), first
+        search(problem, _found(first), lambda started: _found(self.solve(started)))
+        for run in self._made:
+            assert isinstance(run.problem, BuiltinProblem)
+            if run.problem.n == self.n and _found(run).beats(_found(best)):
+                best = run
+        others = [run for run in self._made if run is not best]
+        best.result.counts |= {
+            "other_starts": len(others),
+            "other_start_steps": sum(_steps(run.result) for run in others),
+        }
+        best.other_seconds = time.perf_counter() - began + first.seconds - best.seconds
+        if best is not first:
+            accepted = first.status == Status.CONVERGED
+            end = f"at the objective {first.objective:.8g}" if accepted else f"as {first.status}"
+            note = f"a further start gave this answer; the first ended {end}"
+            best.message = "; ".join(filter(None, (best.message, note)))
+        return best
+
+
+def _steps(result: Result) -> int:
+    return result.iterations + (result.coarse_iterations or 0)
+
+
+def _found(run: Judged) -> Found:
+    if run.status != Status.CONVERGED:
+        return Found({})
+    return Found(run.result.fields, run.objective, run.objective_scale)
+
+
+def _opinion(answer: Judged, review: Judged) -> Opinion:
+    if review.status != Status.CONVERGED:
+        return Opinion.INCONCLUSIVE
+    gap = distance(review.answer, answer.answer)
+    if gap.agrees:
+        return Opinion.CONFIRMS
+    lower = review.objective < answer.objective and gap.objective > OBJECTIVE_LIMIT
+    return Opinion.IMPROVES if lower else Opinion.INCONCLUSIVE
