@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: report test lint check catalogue reproduction benchmark verdicts baseline
+.PHONY: report test lint check stress catalogue reproduction benchmark verdicts baseline
 
 report: $(READY)
 	$(BIN)/ssncompare run sparse-control torsion
@@ -25,6 +25,10 @@ GATED ?= torsion bingham-pipe denoising friction sparse-control state-constraine
 check: $(READY)
 	$(BIN)/ssncompare check $(GATED) --solvers ssn,ssn-nested,casadi --jobs 2 \
 		--baseline reports/baseline.csv --newton-slack 1,10%
+
+SEED ?= 0
+stress: $(READY)
+	PYTHONPATH=benchmarks $(BIN)/python -m stress --seed $(SEED) --keep results/stress
 
 # The five that follow remake what reports/ holds.
 catalogue: $(READY)

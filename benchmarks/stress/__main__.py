@@ -1,6 +1,6 @@
 """Solve seeded models of all twelve problems on both sides, and print the share that pass.
 
-Run it from benchmarks/ as `python -m stress`. It exits with 1 unless 98 % pass, every problem
+`make stress SEED=1` runs it. It exits with 1 unless 98 % pass, every problem
 reaches 90 %, and no answer is accepted wrongly.
 """
 

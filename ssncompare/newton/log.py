@@ -11,8 +11,8 @@ from ssncompare.result import Result, Status, Step
 
 _ADVICE = {
     Status.MAX_ITERATIONS: "a limit on steps or stages was reached; see options.ssn.max_iterations",
-    Status.CYCLED: "the iterates repeat; use a globalised solver such as ssn",
-    Status.DIVERGED: "no step made progress; check the data's scaling, or regularise more",
+    Status.CYCLED: "the iterates repeat",
+    Status.DIVERGED: "a Newton step made no progress",
 }
 
 

@@ -34,6 +34,7 @@ NEAR_A_SOLUTION: dict[str, Any] = {
     "bound_push": 1e-5,
     "bound_frac": 1e-5,
     "least_square_init_duals": "yes",
+    "max_iter": 200,
 }
 """For a start without multipliers, whose neighbourhood IPOPT should not leave."""
 

@@ -142,7 +142,7 @@ def test_the_primal_program_agrees_with_the_predual(solver, monkeypatch):
 
 def test_a_nested_start_skips_the_path():
     cold, warm = (solved(MODEL, 64, solver).result for solver in ("ssn", "ssn-nested"))
-    assert warm.outer_iterations == 1
+    assert warm.outer_iterations == 2  # The last stage, and the finish.
     assert warm.iterations <= 8 < cold.iterations / 2
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.newton.continuation import on_every_grid
 from ssncompare.newton.lagrangian import Heuristics
 from ssncompare.newton.log import Log
 from ssncompare.problems.elliptic_control.problem import ControlOptions, EllipticControl
@@ -32,7 +33,10 @@ def joint_method(problem: EllipticControl, options: ControlOptions) -> Result:
     )
     system = StateBounds(problem, log, Heuristics(accuracy=1e-6))
     point, multiplier, reference = system.point_at(fields), zero, np.inf
-    alpha, rho = max(options.first_alpha, problem.alpha), options.first_penalty
+    first = options.first_alpha or on_every_grid(
+        lambda grid: 6 * grid.operator.inverse_norm**2, problem
+    )
+    alpha, rho = max(first, problem.alpha), options.first_penalty
     counts = dict.fromkeys(("successful_steps", "intermediate_steps", "unsuccessful_steps"), 0)
     controls: list[tuple[float, Array]] = []
     path: list[tuple[float, Array]] = []
@@ -88,8 +92,9 @@ def _defects(problem: EllipticControl, fields: Fields) -> tuple[float, float]:
     state, multiplier = fields["state"], fields["multiplier"]
     natural = problem.state_size / np.sqrt(problem.operator.weights.sum())
     height, defect = max(np.abs(state).max(), 1e-3 * natural) or 1.0, 0.0
+    energy = problem.operator.weights.sum() * height**2
     for sign, bound in ((1, problem.state_upper), (-1, problem.state_lower)):
         active, beyond = sign * multiplier > 0, sign * (state - bound)
         product = (problem.operator.weights * multiplier)[active] @ beyond[active]
-        defect += max(beyond.max(), 0.0) / height + abs(product) / height**2
-    return defect, problem.gap(fields["control"], fields["adjoint"]) / height**2
+        defect += max(beyond.max(), 0.0) / height + abs(product) / energy
+    return defect, problem.gap(fields["control"], fields["adjoint"]) / energy

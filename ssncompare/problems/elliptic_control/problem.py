@@ -62,7 +62,7 @@ class ControlData(Table):
 
 class ControlOptions(NewtonOptions):
     max_iterations: Count = 2000
-    first_alpha: Positive = 1.0
+    first_alpha: Positive | None = None
     """The Tikhonov weight with which `al` starts."""
     first_penalty: Positive = 100.0
     """The penalty ρ with which `al` starts."""

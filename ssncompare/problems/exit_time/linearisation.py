@@ -17,6 +17,7 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from ssncompare.arrays import Array, Fields
 from ssncompare.linalg.work import count_columns, count_factorisation
 from ssncompare.problems.exit_time.problem import ExitTime, midway
+from ssncompare.problems.exit_time.units import Units
 
 OFF, PARTIAL, FULL = 1, 0, 2
 """Labels for the control on a step."""
@@ -38,8 +39,8 @@ class Unknowns(NamedTuple):
 class Scaled:
     """The problem in variables of order one, for final times near `time`."""
 
-    def __init__(self, problem: ExitTime, time: float) -> None:
-        self.problem, self.time, self.units = problem, time, problem.units
+    def __init__(self, problem: ExitTime, time: float, units: Units) -> None:
+        self.problem, self.time, self.units = problem, time, units
         self.delta = problem.delta * problem.gamma / self.units.cost_rate
         self.adjoint_unit = time * self.units.cost_rate / self.units.state
         self.multiplier_unit = time * self.units.cost_rate / self.units.terminal
@@ -167,17 +168,20 @@ class Linearisation:
     def fields(self) -> Fields:
         return self.stage.scaled.fields(self.unknowns, self.control)
 
-    def newton_step(self, penalty: float, *, restore: bool) -> Unknowns:
+    def newton_step(
+        self, penalty: float, *, restore: bool, curved: "Linearisation | None" = None
+    ) -> Unknowns:
         """The step for the system whose constraints yield by (change of multiplier) / penalty.
 
         With `restore` it removes the constraints' defects; without, the multipliers already
         answer to them. Controls and multipliers are eliminated step by step. That leaves a band
         matrix in the states with one border for θ, which is positive definite near a minimum.
+        `curved` is this point with other multipliers, to take the second derivatives from.
         """
-        stage, path = self.stage, self.path
+        stage, path, curved = self.stage, self.path, curved or self
         n, states = self.defect.shape
         identity, mean = np.eye(states), np.hstack([np.eye(states)] * 2) / 2
-        curvature, mixed, terminal_curvature = self._curvatures()
+        curvature, mixed, terminal_curvature = curved._curvatures()
         response = self._control_response()
         steering = path.tau * path.gain @ response
         feedback = path.tau * mixed @ response
@@ -190,8 +194,8 @@ class Linearisation:
         constraint[..., -1] = path.tau * self.velocity
         blocks = constraint.mT @ stiffness @ constraint
         blocks[:, :-1, :-1] += np.tile(path.tau * curvature - feedback @ mixed.mT, (2, 2)) / 4
-        blocks[:, :-1, -1] += self.force @ mean
-        blocks[:, -1, -1] += self.hamiltonian
+        blocks[:, :-1, -1] += curved.force @ mean
+        blocks[:, -1, -1] += curved.hamiltonian
 
         defect = restore * self.defect - times(steering, self.control_gap)
         miss = restore * path.miss

@@ -29,7 +29,7 @@ _OPTIONS: dict[str, Any] = {
     "mu_init": 1.0,
     "barrier_tol_factor": 1.0,
     # Where a switch falls on a node, the control's error is the square root of this.
-    "compl_inf_tol": 1e-13,
+    "compl_inf_tol": 1e-15,
     "mumps_pivot_order": 6,
     "mumps_scaling": 0,
     "mumps_permuting_scaling": 0,
@@ -51,12 +51,15 @@ class Scaled:
         self.problem, self.units, guess = problem, problem.units, problem.first_guess()
         self.options = dict(_OPTIONS)
         if problem.guess:
+            self.units = problem.units_along(guess)
             self.options |= NEAR_A_SOLUTION if problem.guess.near else _ON_A_ROUTE
         self.time = guess["tau"]
         self.time_bounds = {
             "lower": 0.3 * min(1, self.units.time / self.time),
             "upper": problem.longest_time / self.time,
         }
+        if problem.guess and problem.guess.near and problem.delicate(guess):
+            self.time_bounds["upper"] = 1 + problem.h / 4  # The barrier would push τ past a window.
         moves = guess["state"] - problem.start if problem.guess else _resting_guess(problem, guess)
         self.state_guess = (moves[1:] / self.units.state).ravel()
         control = guess["control"] / problem.gamma

@@ -4,6 +4,7 @@ The implicit midpoint rule discretises both the dynamics and the cost. Beside `t
 `control`, the fields are `adjoint`, with a row for each step, and `multiplier`, for g.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Annotated, Any
@@ -28,6 +29,9 @@ from ssncompare.space.scale import FLOOR
 LONGEST_STEP = 2.0
 """The limit on step × fastest rate. Beyond it the midpoint rule turns decay into oscillation, by
 which the discrete system reaches states that the differential equation cannot."""
+_LEVERAGE = 3.0
+_AVERAGINGS = 4
+"""Two for each order of a singular arc, up to Fuller's."""
 
 
 def _listed(value: Any) -> Any:
@@ -98,6 +102,19 @@ class ExitTime(OdeProblem[ExitTimeData]):
     @cached_property
     def units(self) -> Units:
         return estimate_units(self.formulas, tuple(self.start), self.delta, self.gamma)
+
+    def units_along(self, fields: Fields) -> Units:
+        """The units of a trajectory that comes near the terminal set, which beat any estimate."""
+        units, reach = self.units, np.abs(fields["state"] - self.start).max(axis=0)
+        state = np.maximum(reach, FLOOR * units.state)
+        slopes = np.linalg.norm(self.formulas.terminal(fields["state"][-1])[1] * state, axis=1)
+        rate = np.abs(self._cost_rates(fields)).mean()
+        return replace(
+            units,
+            state=state,
+            terminal=np.where(slopes > 0, slopes, units.terminal),
+            cost_rate=max(rate, FLOOR * units.cost_rate),
+        )
 
     @cached_property
     def longest_time(self) -> float:
@@ -175,6 +192,16 @@ class ExitTime(OdeProblem[ExitTimeData]):
         gain = self.formulas.drift_and_gain(midway(fields["state"]))[1]
         return np.einsum("kij,ki->kj", gain, fields["adjoint"])
 
+    def delicate(self, fields: Fields) -> bool:
+        """Whether a move of the terminal set changes the cost by far more than in proportion.
+
+        Then the places of the switches between the nodes decide whether the set is reached, and
+        it may be so only in narrow windows of τ.
+        """
+        units = self.units_along(fields)
+        leverage = np.abs(fields["multiplier"]) @ units.terminal / (fields["tau"] * units.cost_rate)
+        return bool(leverage > _LEVERAGE)
+
     def unresolved(self, fields: Fields) -> float:
         """By what fraction the time step is too long for the dynamics along a trajectory."""
         if not fields["tau"] > 0:
@@ -220,9 +247,12 @@ class ExitTime(OdeProblem[ExitTimeData]):
         }
 
     def compared(self, fields: Fields) -> Sample:
-        """The states that the midpoint rule sees. Those on the nodes may zigzag about them."""
-        size, weights = float(np.linalg.norm(self.units.state)), np.full(self.n, self.h)
-        return Sample(midway(fields["state"]), weights, self.midpoints[:, None], size)
+        """The states, averaged over a few nodes: on a singular arc a zigzag is all but free."""
+        states, times = fields["state"], self.nodes[:, None]
+        for _ in range(min(_AVERAGINGS, self.n - 1)):
+            states, times = midway(states), midway(times)
+        size = float(np.linalg.norm(self.units.state))
+        return Sample(states, np.full(len(states), 1 / len(states)), times, size)
 
     def arcs(self, fields: Fields) -> list[slice]:
         control = fields["control"] / self.gamma

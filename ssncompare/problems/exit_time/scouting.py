@@ -8,13 +8,14 @@ import numpy as np
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.problems.exit_time.problem import ExitTime
+from ssncompare.space.scale import FLOOR
 
 _HORIZONS = 1.5 * 2.0 ** np.arange(6)
 """In units of the least time."""
 _POPULATION, _ELITE, _ROUNDS = 96, 10, 10
 _PIECES, _STEPS = 10, 60
 _NEAR = 0.2
-"""A miss of this size, in the terminal functions' units, is left to the solver."""
+"""A relative miss of this size is left to the solver."""
 
 
 @np.errstate(all="ignore")
@@ -60,7 +61,11 @@ def _simulated(problem: ExitTime, horizons: Array, controls: Array) -> tuple[Arr
         middle = states[:, k] + step / 2 * formulas.velocity(states[:, k], controls[:, k])
         states[:, k + 1] = states[:, k] + step * formulas.velocity(middle, controls[:, k])
     reached = states[:, 1:].reshape(-1, problem.states)
-    misses = np.linalg.norm(formulas.terminal(reached)[0] / problem.units.terminal, axis=1)
+    # Each condition's miss is a share of the largest so far, which no estimate of units can skew.
+    gaps = np.abs(formulas.terminal(states.reshape(-1, problem.states))[0])
+    gaps = gaps.reshape(len(states), _STEPS + 1, -1)
+    largest = np.maximum(np.maximum.accumulate(gaps, axis=1), FLOOR * problem.units.terminal)
+    misses = np.linalg.norm(gaps / largest, axis=2)[:, 1:]
     rates = formulas.running_cost(reached).reshape(-1, _STEPS)
     costs = np.cumsum(step * (rates + problem.delta * np.linalg.norm(controls, axis=2)), axis=1)
     return (

@@ -33,7 +33,9 @@ _NEWTON_STEPS = 12
 _DESCENT_STEPS = 40
 _NEARLY_FEASIBLE = 0.02
 _DOUBLINGS = 6
-_STIFFENING = 100.0
+_STIFFENING, _STIFFEST = 30.0, 1e4
+_LEAST_EPSILON = 1e-9
+_RETREATS, _PATIENCE = 4, 3
 
 
 def ssn(
@@ -75,16 +77,19 @@ def _verdict(problem: ExitTime, fields: Fields, status: Status) -> tuple[Status,
             f"{problem.n} steps do not resolve the dynamics up to τ = {tau:.3g}; raise n, "
             "and check that the terminal set can be reached and that waiting has a cost"
         )
-    if status != Status.CONVERGED and tau > 100 * problem.units.ample_time:
+    if status == Status.DIVERGED and tau > 100 * problem.units.ample_time:
         return Status.DIVERGED, (
             f"the cost still falls at τ = {tau:.3g}, so there may be no minimum; "
             "is data.running_cost positive?"
         )
     if status == Status.DIVERGED:
-        return status, (
-            "the iteration stalled; the terminal set may be just out of reach, or the gradient of "
-            "data.terminal may vanish on it; otherwise try data.time_guess"
-        )
+        parts = problem.optimality(fields)
+        worst = max(parts, key=lambda name: np.nan_to_num(parts[name], nan=np.inf))
+        message = f"the iteration stalled with a residual of {parts[worst]:.1e} in the {worst}"
+        slopes = problem.formulas.terminal(fields["state"][-1])[1] * problem.units.state
+        if (np.linalg.norm(slopes, axis=1) < 1e-3 * problem.units.terminal).any():
+            message += "; the gradient of data.terminal nearly vanishes where it ended"
+        return status, message
     return status, ""
 
 
@@ -130,7 +135,7 @@ def _solve_from_guess(
     guess = problem.first_guess()
     if near:
         return _continue(*_refined_start(problem, guess), log, tolerance)
-    scaled = Scaled(problem, guess["tau"])
+    scaled = Scaled(problem, guess["tau"], problem.units_along(guess))
     start = scaled.unknowns(guess)
     stage = Stage(scaled, 1.0, start.trial, stiffening=_STIFFENING)
     return _continue(stage, start, log, tolerance)
@@ -140,7 +145,7 @@ def _start_up(
     problem: ExitTime, guess: Fields, log: Log, *, fixed_time: bool = True
 ) -> Outcome[Iterate]:
     """Multiplier updates towards the terminal set, for as long as they bring it nearer."""
-    scaled = Scaled(problem, guess["tau"])
+    scaled = Scaled(problem, guess["tau"], problem.units)
     start = scaled.unknowns(guess)
     stage = Stage(scaled, _FIRST_EPSILON, start.trial, start_up=True, fixed_time=fixed_time)
     previous = np.inf
@@ -160,31 +165,53 @@ def _start_up(
 
 
 def _continue(stage: Stage, start: Unknowns, log: Log, tolerance: float) -> Outcome[Iterate]:
-    """Take proximal steps of falling ε until the unregularised system holds."""
+    """Take proximal steps of falling ε until the unregularised system holds.
+
+    A stage that fails is tried again from the last one, with a shorter step and a stiffer penalty.
+    If no stage gets there, the best one stands.
+    """
     problem, accuracy = stage.scaled.problem, 1e-2 * min(stage.epsilon, 0.1)
-    for count in range(_MAX_STAGES):
+    solved, best, least, last, retreats = None, None, np.inf, np.inf, 0
+    for _ in range(_MAX_STAGES):
         log.begin_stage(stage.epsilon)
         outcome = _solve_stage(stage, start, log, accuracy)
-        fields = outcome.point.at.fields()
+        at, fields = outcome.point.at, outcome.point.at.fields()
         residual = np.max(list(problem.optimality(fields).values()))
         if residual <= tolerance:
             return replace(outcome, status=Status.CONVERGED)
-        # After a stage has reached the terminal set, losing it is the method's failure.
-        lost = outcome.status == Status.INFEASIBLE and count > 0
-        if lost or fields["tau"] > 2 * problem.longest_time:
-            return replace(outcome, status=Status.DIVERGED)
-        slow = outcome.status == Status.MAX_ITERATIONS and not log.exhausted
-        if not (outcome.converged or slow):
+        if residual < least:
+            best, least = outcome, residual
+        if log.exhausted or fields["tau"] > 2 * problem.longest_time:
+            return replace(
+                outcome, status=Status.MAX_ITERATIONS if log.exhausted else Status.DIVERGED
+            )
+        if outcome.converged:
+            # Below h a switch takes up one step at most, and the proximal steps converge quickly.
+            # On a singular arc they do not, until ε is below the small curvature there.
+            floor = 1e-4 * problem.h if residual < last / 10 else _LEAST_EPSILON
+            epsilon = max(_EPSILON_FACTOR * stage.epsilon, min(floor, stage.epsilon))
+            solved, last = at, residual
+            stage, start = _next_stage(at, epsilon, stage.stiffening)
+        elif outcome.status == Status.MAX_ITERATIONS:
+            # Where a local minimum vanishes, a larger ε eases the long way to the next.
+            stage, start = _next_stage(
+                at, min(64 * stage.epsilon, _FIRST_EPSILON), stage.stiffening
+            )
+        elif solved is None:
             return outcome
-        # Where a local minimum vanishes, the way to the next is long, and easier for a larger ε.
-        stage, start = _next_stage(outcome.point.at, 64 if slow else _EPSILON_FACTOR)
-        accuracy = max(1e-2 * min(residual, stage.epsilon, 0.1), 1e-3 * tolerance)
-    return replace(outcome, status=Status.DIVERGED)
+        elif (retreats := retreats + 1) > _RETREATS:
+            break
+        else:
+            stage, start = _next_stage(
+                solved, 4 * stage.epsilon, min(30 * stage.stiffening, _STIFFEST)
+            )
+        accuracy = max(1e-2 * min(last, stage.epsilon, 0.1), 1e-3 * tolerance)
+    return replace(best or outcome, status=Status.DIVERGED)
 
 
 def _solve_stage(stage: Stage, start: Unknowns, log: Log, accuracy: float) -> Outcome[Iterate]:
     """Newton's method; wherever that fails, a multiplier update to bring it a better start."""
-    origin, previous, restarted = start, np.inf, False
+    origin, previous, restarted, idle = start, np.inf, False, 0
     # A late stage starts close to its answer, and a weak penalty would lead away from there.
     penalties = _PENALTIES * max(np.clip(1 / stage.epsilon, 1, 30), stage.stiffening)
     for penalty in penalties:
@@ -194,11 +221,12 @@ def _solve_stage(stage: Stage, start: Unknowns, log: Log, accuracy: float) -> Ou
             if outcome.converged:
                 return outcome
         descent = Descent(stage, start, penalty)
-        outcome = newton(descent, start.flat(), log, max(accuracy, 1e-8), max_steps=_DESCENT_STEPS)
+        outcome = newton(descent, start.flat(), log, max(accuracy, 1e-10), max_steps=_DESCENT_STEPS)
         at = outcome.point.at
         if log.exhausted or (outcome.steps == _DESCENT_STEPS and at.violation <= _NEARLY_FEASIBLE):
             return replace(outcome, status=Status.MAX_ITERATIONS)
-        if at.violation <= max(0.7 * previous, 1e-3):
+        idle = 0 if at.violation <= 0.7 * previous else idle + 1
+        if not idle or (idle < _PATIENCE and at.violation <= 1e-3):
             start, previous = at.unknowns, at.violation
         elif restarted:
             return replace(outcome, status=Status.INFEASIBLE)
@@ -219,22 +247,18 @@ def _first_stage(at: Linearisation) -> tuple[Stage, Unknowns]:
     )
 
 
-def _next_stage(at: Linearisation, factor: float) -> tuple[Stage, Unknowns]:
+def _next_stage(at: Linearisation, epsilon: float, stiffening: float) -> tuple[Stage, Unknowns]:
     """The new w keeps the control and its subgradient, so the first step is along the tangent."""
-    scaled = at.stage.scaled
-    # Below h a switch takes up one step at most, and the proximal steps converge quickly.
-    epsilon = float(np.clip(factor * at.stage.epsilon, 1e-4 * scaled.problem.h, _FIRST_EPSILON))
     trial = at.control + (at.unknowns.trial - at.control) * at.stage.epsilon / epsilon
-    return Stage(scaled, epsilon, at.control, stiffening=at.stage.stiffening), at.unknowns._replace(
-        trial=trial
-    )
+    stage = Stage(at.stage.scaled, epsilon, at.control, stiffening=stiffening)
+    return stage, at.unknowns._replace(trial=trial)
 
 
 def _refined_start(problem: ExitTime, fields: Fields) -> tuple[Stage, Unknowns]:
     """Nearly an answer, with an ε that spreads each switch over a few steps."""
-    scaled = Scaled(problem, fields["tau"])
+    scaled = Scaled(problem, fields["tau"], problem.units_along(fields))
     start = scaled.unknowns(fields)
-    switching = problem.switching(fields) * problem.gamma / problem.units.cost_rate
+    switching = problem.switching(fields) * problem.gamma / scaled.units.cost_rate
     epsilon = max(2 * np.abs(np.diff(switching, axis=0)).mean(), problem.h / 10)
     stage = Stage(scaled, epsilon, start.trial)
     return stage, start._replace(trial=stage.centre - switching / epsilon)

@@ -75,6 +75,7 @@ class Descent(_StageSystem):
 
     def __init__(self, stage: Stage, estimate: Unknowns, penalty: float) -> None:
         self.stage, self.estimate, self.penalty = stage, estimate, penalty
+        self._carried = estimate
 
     def evaluate(self, x: Array) -> Iterate:
         stage, estimate, penalty = self.stage, self.estimate, self.penalty
@@ -101,7 +102,11 @@ class Descent(_StageSystem):
         return Iterate(unknowns.flat(), residual, at, merit, active=at.labels)
 
     def direction(self, point: Iterate) -> Array:
-        return point.at.newton_step(self.penalty, restore=False).flat()
+        """The curvature is that of the multipliers which the last step predicted. The updated
+        ones hold the penalty times that step's error of second order, and would spoil it."""
+        at = point.at
+        curved = Linearisation(self.stage, self._carried, at.path, at.control)
+        return at.newton_step(self.penalty, restore=False, curved=curved).flat()
 
     def step(self, point: Iterate, direction: Array) -> tuple[float, Iterate]:
         move = self.stage.scaled.split(direction)
@@ -120,7 +125,9 @@ class Descent(_StageSystem):
         length = convex_step(slope)
         if not trial(length).merit <= point.merit + 1e-12 * abs(point.merit):
             length, _ = backtrack(trial, lambda iterate: iterate.merit, point, slope(0))
-        return length * longest, trial(length)
+        share, old = length * longest, self._carried.flat()
+        self._carried = self.stage.scaled.split(old + share * (point.x + direction - old))
+        return share, trial(length)
 
 
 def best_control(matrices: Array, pulls: Array, epsilon: float, delta: float) -> Array:

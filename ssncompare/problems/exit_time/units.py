@@ -1,10 +1,14 @@
 """The sizes that the data suggest for time, states and cost, without solving anything."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 from scipy.linalg import expm
 
 from ssncompare.arrays import Array
@@ -12,6 +16,8 @@ from ssncompare.problems.exit_time.formulas import Formulas
 
 _SAMPLES = 64
 _TIMES = np.r_[0, np.geomspace(1e-9, 1e9, 121)]
+_SHARES = np.r_[0, np.geomspace(2**-8, 1, 17)]
+"""The steps in which a box grows up to a given time."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,9 @@ def estimate_units(
     misses = formulas.terminal(points)[0]
     terminal = _positive(np.fmax(np.linalg.norm(normals * state, axis=1), np.abs(miss)), 1.0)
     costs = np.abs(formulas.running_cost(np.vstack([start, points])))
-    cost_rate = costs[np.isfinite(costs)].mean() + delta * gamma
+    # A good path avoids the dear corners of the box.
+    costs = costs[np.isfinite(costs)]
+    cost_rate = max(np.quantile(costs, 0.25), 1e-2 * costs.mean()) + delta * gamma
     # Where g is flat at the start, only the samples tell in which direction the set lies.
     nearest = np.nan_to_num(np.abs(misses / terminal).sum(axis=1), nan=np.inf).argmin()
     near = start if normals.any(axis=1).all() else points[nearest]
@@ -54,7 +62,7 @@ def estimate_units(
     ends = np.array([start, goal])
     resting = np.abs(formulas.drift_and_gain(ends)[0] * time / state).max(axis=1) < 0.05
     # One condition is met at the first crossing, which the box finds well. Several must coincide.
-    least = time * (1.25 if len(miss) == 1 else 3)
+    least = time * (1.5 if len(miss) == 1 else 3.5)
     times = [_linearised_time(formulas, start, goal, end, gamma, least) for end in ends[resting]]
     ample_time = max(times, default=least)
     return Units(time, ample_time, state, terminal, float(cost_rate) or 1.0, goal)
@@ -67,13 +75,43 @@ def _reachable_box(
 
     Returns the time and the two corners; for a box that never gets there, those of the time 1.
     """
+
+    def grown(time: float) -> _Box:
+        *_, box = _growth(formulas, start, gamma, shares, time * _SHARES)
+        return box
+
+    zero = np.zeros_like(start)
+    fallback = 1.0, zero, zero
+    for box in _growth(formulas, start, gamma, shares, _TIMES):
+        if box.margin <= 0:
+            # A time between the rungs of the ladder, for they do not change with the units.
+            with suppress(ValueError):
+                ends, precision = (box.time / 3, 2 * box.time), 1e-10 * box.time
+                time = optimize.brentq(lambda time: grown(time).margin, *ends, xtol=precision)
+                box = grown(time)
+            return box.time, box.low, box.high
+        if box.time <= 1:
+            fallback = box.time, box.low, box.high
+    return fallback
+
+
+class _Box(NamedTuple):
+    time: float
+    low: Array
+    high: Array
+    margin: float
+    """The share of its first miss that the hardest condition keeps all over the box."""
+
+
+def _growth(
+    formulas: Formulas, start: Array, gamma: float, shares: Array, times: Array
+) -> Iterator[_Box]:
     miss, normals = formulas.terminal(start)
     rest = np.zeros((1, len(formulas.control_names)))
     # A state's own decay is taken implicitly, for it limits the growth of the box.
     decay = np.maximum(0, -formulas.slopes(start[None], rest)[0][0].diagonal())
     low = high = np.zeros_like(start)
-    fallback = 1.0, low, high
-    for before, time in pairwise(_TIMES):
+    for before, time in pairwise(times):
         moves = low + shares * (high - low)
         drift, gain = formulas.drift_and_gain(start + moves)
         drift, thrust = drift + decay * moves, gamma * np.linalg.norm(gain, axis=2)
@@ -81,16 +119,13 @@ def _reachable_box(
         low = np.fmin(low, (low + step * np.fmin.reduce(drift - thrust)) / (1 + step * decay))
         high = np.fmax(high, (high + step * np.fmax.reduce(drift + thrust)) / (1 + step * decay))
         if not np.isfinite(high - low).all():
-            break
+            return
         # Samples can miss a small set, and the tangent plane can miss a curved one.
-        sampled = miss * formulas.terminal(start + low + shares * (high - low))[0]
+        sampled = formulas.terminal(start + low + shares * (high - low))[0] / miss
         corners = np.where(miss[:, None] * normals > 0, low, high)
-        tangent = miss * (miss + np.sum(normals * corners, axis=1))
-        if (np.fmin(np.fmin.reduce(sampled), tangent) <= 0).all():
-            return float(time), low, high
-        if time <= 1:
-            fallback = float(time), low, high
-    return fallback
+        tangent = 1 + np.sum(normals * corners, axis=1) / miss
+        kept = np.fmin(np.fmin.reduce(sampled), tangent)[miss != 0]
+        yield _Box(float(time), low, high, float(kept.max(initial=-1.0)))
 
 
 def _linearised_time(

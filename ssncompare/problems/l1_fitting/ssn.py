@@ -21,6 +21,8 @@ __all__ = ["ssn", "ssn_nested", "ssn_paper"]
 
 _FLAT = 1e-6
 """A point with less than this share of the full curvature stays out of the Newton matrix."""
+_GROWTH = 3.0
+"""A faster penalty outruns the inexact stages, and the count then rises with n."""
 _TRUSTED = 0.25
 """An iterate whose relative error may be larger says too little about the next α."""
 
@@ -89,7 +91,13 @@ def ssn(
     point = system.start(start, penalty=penalty)
     try:
         return method_of_multipliers(
-            problem, system, point, system.answer, options.tolerance, penalty=penalty
+            problem,
+            system,
+            point,
+            system.answer,
+            options.tolerance,
+            penalty=penalty,
+            growth=_GROWTH,
         )
     except NoBalanceError as error:
         return log.result({}, Status.DIVERGED, str(error))
