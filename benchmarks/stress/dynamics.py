@@ -53,7 +53,7 @@ def time_optimal(dice: Dice, units: Units) -> Draw:
         a, b, start = np.eye(3, k=1).tolist(), [0, 0, 1], [start[0], 0, 0]
         tau = (32 * start[0]) ** (1 / 3)
     else:
-        a, b, start, goal = _stable_system(np.random.default_rng(dice.getrandbits(32)))
+        a, b, start, goal = stable_system(np.random.default_rng(dice.getrandbits(32)))
     sizes, time = np.array(_state_units(units, len(start))), units.length
     data = {
         "A": (sizes[:, None] * a / sizes / time).tolist(),
@@ -65,7 +65,7 @@ def time_optimal(dice: Dice, units: Units) -> Draw:
     return Draw(n, {"data": data}, objective_unit=time, closed_form=closed, kind=kind)
 
 
-def _stable_system(random: np.random.Generator) -> tuple[Any, Any, Any, Any]:
+def stable_system(random: np.random.Generator) -> tuple[Any, Any, Any, Any]:
     """The goal is the origin, or where a random control leads and the system cannot stay."""
     states, inputs = random.integers(2, 5), random.integers(1, 3)
     a, b = random.normal(size=(states, states)), random.normal(size=(states, inputs))

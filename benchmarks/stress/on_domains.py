@@ -8,8 +8,8 @@ from stress.drawing import Dice, Draw, Family, Units
 
 _SIZES = {1: (33, 50, 75, 128, 201), 2: (9, 12, 15, 17, 22, 27), 3: (5, 6, 7)}
 _SHAPES = ("interval", "interval", "square", "square", "rectangle", "disc", "l-shape", "cube")
-_PROFILES = ("sin(7*X)", "(X > 0.47)", "X - 0.3", "exp(-20*(X - 0.4)^2)", "1", "abs(X - 0.6)")
-_PLANE_PROFILES = ("sin(3*X)*cos(5*Y)", "((X - 0.4)^2 + (Y - 0.55)^2 < 0.1)", "X*Y - 0.2")
+_PROFILES = ("sin(7*X)", "(X > 0.473)", "X - 0.3", "exp(-20*(X - 0.4)^2)", "1", "abs(X - 0.6)")
+_PLANE_PROFILES = ("sin(3*X)*cos(5*Y)", "((X - 0.4)^2 + (Y - 0.55)^2 < 0.103)", "X*Y - 0.2")
 
 
 class Setting:
@@ -40,7 +40,7 @@ class Setting:
     def material(self) -> str:
         contrast = self.dice.power(1, 8)
         inclusion = "(X - 0.5)^2" + " + (Y - 0.2)^2" * (self.dimension > 1) + " < 0.027"
-        jumps = (f"where({part}, {contrast}, 1)" for part in ("X > 0.53", inclusion))
+        jumps = (f"where({part}, {contrast}, 1)" for part in ("X > 0.533", inclusion))
         return self.dice.pick("1", "1", "1", "1 + X^2", *jumps)
 
     def operator(self, *, reaction: bool = True, flow: bool = False) -> dict[str, Any]:
@@ -75,7 +75,7 @@ def obstacle(dice: Dice, units: Units) -> Draw:
         bounds["lower"] = dice.pick(0, -0.02, "0.1 - 2*(X - 0.5)^2")
         bounds |= {"upper": dice.pick(0.15, "0.3 + X/10")} if dice.chance(0.5) else {}
     elif kind == "uneven":
-        source, bounds = f"where(X < 0.49, -{dice.power(2, 9)}, 10)", {"lower": 0}
+        source, bounds = f"where(X < 0.493, -{dice.power(2, 9)}, 10)", {"lower": 0}
     else:
         operator = {"diffusion": at.stiffness}
         source, bounds = "2*(X*(1 - X) + Y*(1 - Y))", {"upper": "X*(1 - X)*Y*(1 - Y)"}
@@ -109,7 +109,7 @@ def elliptic_control(dice: Dice, units: Units) -> Draw:
         law = dice.pick("10*V^3", "exp(V) - 1", "V + V^3", "sinh(2*V)")
         data["nonlinearity"] = f"{at.load!r}*({law.replace('V', f'(s/{at.amplitude!r})')})"
     if dice.chance(0.2):
-        data["region"] = at.formula("X < 0.61")
+        data["region"] = at.formula("X < 0.613")
     return at.draw(data, at.operator(flow=True), at.load if alpha else at.amplitude, kind=kind)
 
 
@@ -125,13 +125,13 @@ def minimum_effort(dice: Dice, units: Units) -> Draw:
     alpha = dice.power(-7, -1) * at.length**at.dimension / at.rate**2
     data = {"target": at.formula(at.profile(), at.amplitude), "alpha": alpha}
     if dice.chance(0.3):
-        data["region"] = at.formula("X < 0.61")
+        data["region"] = at.formula("X < 0.613")
     return at.draw(data, at.operator(flow=True), at.amplitude)
 
 
 def minimal_invasion(dice: Dice, units: Units) -> Draw:
     at = Setting(dice, units)
-    wells = dice.sample(["X < 0.35", "X > 0.62", "abs(X - 0.49) < 0.12"], dice.randint(1, 3))
+    wells = dice.sample(["X < 0.353", "X > 0.623", "abs(X - 0.49) < 0.123"], dice.randint(1, 3))
     data: dict[str, Any] = {
         "source": at.formula(at.profile(), 10 * at.load),
         "alpha": dice.power(-10, -1) / at.rate**2,
@@ -139,7 +139,7 @@ def minimal_invasion(dice: Dice, units: Units) -> Draw:
         "one_sided": dice.chance(0.25),
     }
     if dice.chance(0.5):
-        data["observed"] = at.formula("X > 0.41")
+        data["observed"] = at.formula("X > 0.413")
     return at.draw(data, at.operator(flow=True), at.load)
 
 
@@ -215,7 +215,7 @@ def denoising(dice: Dice, units: Units) -> Draw:
 def friction(dice: Dice, units: Units) -> Draw:
     at = Setting(dice, units)
     operator = at.operator(reaction=False) | {"reaction": dice.power(-2, 2) * at.rate}
-    bound = dice.pick("1", "1 + 10*(X > 0.47)")
+    bound = dice.pick("1", "1 + 10*(X > 0.473)")
     data = {
         "source": at.formula(at.profile(), at.load),
         "friction": at.formula(bound, dice.power(-3, 0) * at.load * at.length),

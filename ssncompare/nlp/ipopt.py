@@ -41,6 +41,8 @@ NEAR_A_SOLUTION: dict[str, Any] = {
 _CONTINUATIONS = 3
 _TIGHTER = 1e-5
 """Each continuation asks for this share of the last complementarity."""
+_AIM = 1e-7
+"""The shortfall that a fresh start aims at."""
 _WARM_START: dict[str, Any] = {
     "warm_start_init_point": "yes",
     "warm_start_bound_push": 1e-16,
@@ -131,7 +133,9 @@ def solve_nlp(
             break
     # A warm start loses IPOPT's slacks, and with them the central path of curved constraints.
     if runs.least and _status(end) not in _FINAL:
-        runs.finish(runs.prepared(_CAREFUL | (_goal(1e-3 * goal) if finished else {}), {}))
+        # The error goes with the root of the complementarity.
+        share = min(max((_AIM / runs.least) ** 2, 1e-6), 1e-3)
+        runs.finish(runs.prepared(_CAREFUL | (_goal(share * goal) if finished else {}), {}))
     return runs.result
 
 

@@ -1,6 +1,4 @@
-import runpy
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.mathtext import MathTextParser
 from scipy import linalg, optimize
+from stress.dynamics import stable_system
 from support import assert_agree, attempt, distance_between, solved
 
 from ssncompare.errors import InputError
@@ -20,11 +19,16 @@ from ssncompare.problems.time_optimal.shooting import Shooting
 from ssncompare.reproduce.time_optimal import comparisons
 from ssncompare.study.run.judge import judge
 
-STUDY = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "random_time_optimal.py"))
 MODEL = "damped-oscillator"
 ALL = ("ssn", "ssn-nested", "pyomo", "casadi")
 CHAIN = [[0, 1], [0, 0]]
 TWO_CHAINS = linalg.block_diag(CHAIN, CHAIN).tolist()
+
+
+def random_system(seed):
+    a, b, start, goal = stable_system(np.random.default_rng(seed))
+    goal = 0 * start if goal is None else goal
+    return system(a.tolist(), b.tolist(), start.tolist(), goal.tolist())
 
 
 def system(a, b, start, goal):
@@ -76,13 +80,13 @@ def test_the_count_of_steps_does_not_grow_with_n():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_random_stable_systems(seed):
-    assert STUDY["outcome"](*STUDY["solve_both"](seed, 64)) == STUDY["AGREED"]
+    assert_agree(MODEL, 64, settings=random_system(seed))
 
 
 @settings(max_examples=20)
 @given(seed=st.integers(0, 10_000))
 def test_regularised_times_obey_the_surveys_inequality_49(seed):
-    run = solved(MODEL, 64, "ssn", STUDY["random_system"](seed))
+    run = solved(MODEL, 64, "ssn", random_system(seed))
     problem, least = run.problem, run.objective
     guess = Extremal(least, run.result.fields["control"].ravel(), run.result.path["multiplier"])
     path = dict(

@@ -14,8 +14,8 @@ import pydantic
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError
-from ssncompare.model.fields import ArrayValue, NonNegative, Positive, SmoothFormula
-from ssncompare.model.schema import ModelTables, Table, default
+from ssncompare.model.fields import ArrayValue, Count, NonNegative, Positive, SmoothFormula
+from ssncompare.model.schema import ModelTables, NewtonOptions, Table, default
 from ssncompare.problems.exit_time.formulas import differentiated
 from ssncompare.problems.exit_time.singular import averaged, singular_arcs
 from ssncompare.problems.exit_time.units import Units, estimate_units
@@ -53,8 +53,13 @@ class ExitTimeData(Table):
     time_guess: Positive | None = None
 
 
+class ExitTimeOptions(NewtonOptions):
+    max_iterations: Count = 1000
+
+
 class ExitTime(OdeProblem[ExitTimeData]):
     Data = ExitTimeData
+    Options = ExitTimeOptions
     convex = False
     coarsest = 32
     methods = MappingProxyType(

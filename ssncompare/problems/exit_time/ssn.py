@@ -83,9 +83,7 @@ def _verdict(problem: ExitTime, fields: Fields, status: Status) -> tuple[Status,
             "is data.running_cost positive?"
         )
     if status == Status.DIVERGED:
-        parts = problem.optimality(fields)
-        worst = max(parts, key=lambda name: np.nan_to_num(parts[name], nan=np.inf))
-        message = f"the iteration stalled with a residual of {parts[worst]:.1e} in the {worst}"
+        message = "the iteration stalled"
         slopes = problem.formulas.terminal(fields["state"][-1])[1] * problem.units.state
         if (np.linalg.norm(slopes, axis=1) < 1e-3 * problem.units.terminal).any():
             message += "; the gradient of data.terminal nearly vanishes where it ended"

@@ -13,7 +13,7 @@ _STEPS = 64
 _REWEIGHTINGS = 12
 _LEAST_WEIGHT = 1e-10
 """Below this share of the largest, least squares would lose the other columns to rounding."""
-_LOOK_BACK, _SAMPLES = 12, 8
+_LOOK_BACK, _SAMPLES = 16, 4
 """So many steps before an answer are searched for an earlier one, at so many times each."""
 _GROWTH = 1.1
 _MAX_TIMES = 1000
@@ -68,29 +68,44 @@ def _straight(problem: TimeOptimal, tau: float) -> Guess:
 
 
 def earlier_window(problem: TimeOptimal, tau: float) -> Guess | None:
-    """A control that reaches the goal shortly before the local minimum `tau`, if there is one.
+    """A control that reaches the goal shortly before `tau`, if there is one.
 
     Where the least effort hardly falls with time, the places of the switches between the nodes
     decide whether the goal is reached, and the reachable times have gaps.
     """
-    earliest = None
-    for time in tau * (
-        1 - problem.h * np.arange(1, min(_LOOK_BACK, problem.n) * _SAMPLES) / _SAMPLES
-    ):
-        reach, way = _reach(problem, time, problem.n)
-        # The greatest share of the way that an admissible control covers.
-        found = optimize.linprog(
-            np.r_[np.zeros(reach.shape[1]), -1],
-            A_eq=problem.n * np.c_[reach, -way],
-            b_eq=0 * way,
-            bounds=[(-1, 1)] * reach.shape[1] + [(0, 2)],
-        )
-        if not found.success or (share := found.x[-1]) < 1 - problem.h / _SAMPLES / 2:
+    times, shares, earliest = [tau], [1.0], None
+    for _ in range(min(_LOOK_BACK, problem.n - 1) * _SAMPLES):
+        times.append(times[-1] - tau * problem.h / _SAMPLES)
+        shares.append(_greatest_share(problem, times[-1])[0])
+        if shares[-1] >= 1:
+            earliest = times[-1]
+        elif len(times) > 2 and shares[-3] < shares[-2] > shares[-1]:
+            peak = optimize.minimize_scalar(
+                lambda time: -_greatest_share(problem, time)[0],
+                bounds=(times[-1], times[-3]),
+                options={"xatol": 1e-3 * tau * problem.h},
+            )
+            earliest = peak.x if -peak.fun >= 1 else earliest
+        if shares[-1] < 1 - problem.h / _SAMPLES:
             break
-        if share >= 1:
-            control = found.x[:-1].reshape(problem.n, -1) / share
-            earliest = Guess(time, _simulated(problem, time, control), control)
-    return earliest
+    if earliest is None:
+        return None
+    control = _greatest_share(problem, earliest)[1]
+    return Guess(earliest, _simulated(problem, earliest, control), control)
+
+
+def _greatest_share(problem: TimeOptimal, tau: float) -> tuple[float, Array]:
+    """Of the way that an admissible control covers, and that control scaled to cover all of it."""
+    reach, way = _reach(problem, tau, problem.n)
+    found = optimize.linprog(
+        np.r_[np.zeros(reach.shape[1]), -1],
+        A_eq=problem.n * np.c_[reach, -way],
+        b_eq=0 * way,
+        bounds=[(-1, 1)] * reach.shape[1] + [(0, 2)],
+    )
+    if not (found.success and (share := found.x[-1]) > 0):
+        return 0.0, np.empty(0)
+    return share, found.x[:-1].reshape(problem.n, -1) / share
 
 
 @np.errstate(all="ignore")  # Growing modes may overflow.

@@ -41,7 +41,7 @@ class Scaled:
         else:
             guess = Guess(*(problem.guess.fields[name] for name in Guess._fields))
             # The barrier would push τ out of a narrow window.
-            latest = min(latest, guess.tau * (1 + problem.h / 16))
+            latest = min(latest, guess.tau * (1 + problem.h / 100))
             self.options = _OPTIONS | {"bound_push": 1e-3, "bound_frac": 1e-3}
         self.time = guess.tau or 1.0
         sizes = np.abs(guess.state).max(axis=0)
@@ -74,8 +74,9 @@ class Scaled:
 
 
 def search(problem: TimeOptimal, first: Found, attempt: Attempt) -> None:
-    """Start again just before the answer, if a linear program finds the goal within reach there."""
-    if first.fields and first.objective and (guess := earlier_window(problem, first.objective)):
+    """Start again at an earlier time at which a linear program finds the goal within reach."""
+    tau = first.objective if first.fields else starting_point(problem).tau * (1 + 4 * problem.h)
+    if 0 < tau <= problem.horizon.time and (guess := earlier_window(problem, tau)):
         attempt(problem.started_from(Start(guess._asdict(), problem, near=True)))
 
 

@@ -46,11 +46,21 @@ def program(problem: TotalVariation[Any]) -> Program:
 def _typical_state(problem: TotalVariation[Any]) -> Array:
     """That for g = 0, unless a soft region inflates it: there g may be all that holds the flow."""
     form, cells, diagonal = problem.form, problem.cells, soft_diagonal(problem.form.hessian)
-    strain = problem.free_strain * diagonal.min() / diagonal.max()
-    if not 0 < strain < problem.free_strain / _CONTRAST:
+    contrast = diagonal.max() / diagonal.min()
+    if not (problem.free_strain > 0 and contrast > _CONTRAST):
         return problem.free_state
-    viscous = cells.matrix.T @ sparse.diags_array(cells.term.weights / strain) @ cells.matrix
-    return Cholesky().factorise(form.hessian + viscous).solve(form.load)
+    # In turn, g acts as the viscosity that it would be at ever smaller strains.
+    plastic = cells.matrix.T @ sparse.diags_array(cells.term.weights) @ cells.matrix
+    strains = problem.free_strain / np.geomspace(1, contrast, 4)
+    states = [Cholesky().factorise(form.hessian + plastic / s).solve(form.load) for s in strains]
+
+    def promise(x: Array) -> float:
+        """The root of what a multiple of x gains, or minus the share by which it loses."""
+        work = form.load @ x
+        friction = cells.term.cell_weights @ cells.term.lengths(cells.matrix @ x)
+        return (work - friction) / (form.energy_norm(x) if work > friction else friction)
+
+    return max([problem.free_state, *states], key=promise)
 
 
 def _dual(nlp: Program, problem: TotalVariation[Any], x: Variable) -> None:

@@ -38,7 +38,7 @@ def solve_and_judge(
         if solver.function is None:
             judged = runs.best_of_starts(problem, judged)
         if reviewer and judged.status == Status.CONVERGED:
-            start = problem.started_from(Start(judged.result.fields, problem, near=True))
+            start = problem.started_from(Start(_shaken(judged.result.fields), problem, near=True))
             judged.opinion = _opinion(judged, _Runs(case, reviewer, n, engine).solve(start))
     return judged
 
@@ -131,6 +131,15 @@ def _found(run: Judged) -> Found:
     if run.status != Status.CONVERGED:
         return Found({})
     return Found(run.result.fields, run.objective, run.objective_scale)
+
+
+def _shaken(fields: Fields) -> Fields:
+    """IPOPT would stay on a saddle point too, were it started exactly there."""
+    random = np.random.default_rng(0)
+    return fields | {
+        name: fields[name] + 1e-3 * np.abs(fields[name]).max() * random.random(fields[name].shape)
+        for name in ("state", "control")
+    }
 
 
 def _opinion(answer: Judged, review: Judged) -> Opinion:
