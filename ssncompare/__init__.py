@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ssncompare.api.gate import assert_baseline
     from ssncompare.api.solution import Solution, solve
-    from ssncompare.api.study import Study, run
+    from ssncompare.api.study import Study, load, run
     from ssncompare.errors import InputError, SolveError
     from ssncompare.newton.blocks import semismooth_newton
     from ssncompare.newton.derivative_check import check_derivative
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ssncompare.space.sample import Sample
     from ssncompare.space.shapes import Disc, LShape
     from ssncompare.study.conclude.verdict import verdict
+    from ssncompare.study.plan.command import Command
     from ssncompare.study.plan.user_model import Model
 
 __version__ = "0.1.0"
@@ -29,7 +30,7 @@ __version__ = "0.1.0"
 _MODULES = {
     "api.solution": ("Solution", "solve"),
     "api.gate": ("assert_baseline",),
-    "api.study": ("Study", "run"),
+    "api.study": ("Study", "load", "run"),
     "errors": ("InputError", "SolveError"),
     "newton.blocks": ("semismooth_newton",),
     "newton.derivative_check": ("check_derivative",),
@@ -41,12 +42,13 @@ _MODULES = {
     "space.sample": ("Sample",),
     "space.shapes": ("Disc", "LShape"),
     "study.conclude.verdict": ("verdict",),
+    "study.plan.command": ("Command",),
     "study.plan.user_model": ("Model",),
 }
 __all__ = [
-    "Box", "CasadiNlp", "Disc", "InputError", "LShape", "Model", "Problem", "PyomoNlp", "Result",
-    "Sample", "Solution", "SolveError", "Status", "Step", "Study", "assert_baseline",
-    "casadi_matrix", "check_derivative", "pyomo_product", "pyomo_variable", "run",
+    "Box", "CasadiNlp", "Command", "Disc", "InputError", "LShape", "Model", "Problem", "PyomoNlp",
+    "Result", "Sample", "Solution", "SolveError", "Status", "Step", "Study", "assert_baseline",
+    "casadi_matrix", "check_derivative", "load", "pyomo_product", "pyomo_variable", "run",
     "semismooth_newton", "solve", "verdict",
 ]  # fmt: skip
 

@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class InputError(ValueError):
@@ -11,6 +12,11 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """A single solve did not end with an answer that the judge accepts."""
+
+    def __init__(self, message: str = "", fields: dict[str, Any] | None = None) -> None:
+        super().__init__(message)
+        self.fields = fields or {}
+        """What the solver returned."""
 
 
 @contextmanager

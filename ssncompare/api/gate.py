@@ -4,8 +4,9 @@ from collections.abc import Collection
 from pathlib import Path
 
 from ssncompare.api.study import Study
+from ssncompare.errors import InputError
 from ssncompare.report.check_report import check_junit, check_markdown, check_text
-from ssncompare.study.conclude.gate import IPOPT_SLACK, NEWTON_SLACK, Slack, compare
+from ssncompare.study.conclude.gate import IPOPT_SLACK, NEWTON_SLACK, Slack, compare, up_to_date
 from ssncompare.study.store.baseline import read_baseline, update_baseline
 from ssncompare.study.store.files import write_atomically
 from ssncompare.study.store.folder import make_folder
@@ -21,8 +22,11 @@ class Gate:
         ipopt_slack: str | int | None,
         *,
         update: bool,
+        prune: bool = False,
     ) -> None:
-        self.path, self.update = path, update
+        if prune and not update:
+            raise InputError("prune: it applies only together with update")
+        self.path, self.update, self.prune = path, update, prune
         self.newton = Slack.parse(NEWTON_SLACK if newton_slack is None else newton_slack)
         self.ipopt = Slack.parse(IPOPT_SLACK if ipopt_slack is None else ipopt_slack)
         fresh = update and not (path.exists() and path.stat().st_size)
@@ -38,11 +42,14 @@ class Gate:
         """Whether the study passes, and an account. `complete` is as in `not_run`."""
         if self.update and not study.ok:
             return False, f"{study}\nThe baseline was not updated, since it must hold good runs."
+        baseline = up_to_date(self.baseline, study._tables)
         if self.update:
+            if self.prune:
+                baseline = [row for row in baseline if row.model in set(study.runs["model"])]
             make_folder(self.path.parent)
-            update_baseline(self.path, self.baseline, study._tables, complete)
+            update_baseline(self.path, baseline, study._tables, complete)
             return True, f"{study}\nWrote {self.path}"
-        findings = compare(study._tables, self.baseline, self.newton, self.ipopt, complete)
+        findings = compare(study._tables, baseline, self.newton, self.ipopt, complete)
         for path, write in ((markdown, check_markdown), (junit, check_junit)):
             if path:
                 make_folder(path.parent)
@@ -57,15 +64,17 @@ def assert_baseline(
     newton_slack: str | int = NEWTON_SLACK,
     ipopt_slack: str | int = IPOPT_SLACK,
     update: bool = False,
+    prune: bool = False,
 ) -> None:
     """The check of `ssncompare check`, as an assertion for pytest.
 
     Only the runs of the study are compared. With `update`, they are written instead, provided
-    that they all converged and agree.
+    that they all converged and agree; `prune` then drops the rows of all other models.
     """
     __tracebackhide__ = True
     if not update and not Path(baseline).exists():
         raise AssertionError(f"{baseline}: there is no baseline here; write one with update=True")
-    passed, account = Gate(Path(baseline), newton_slack, ipopt_slack, update=update).apply(study)
+    gate = Gate(Path(baseline), newton_slack, ipopt_slack, update=update, prune=prune)
+    passed, account = gate.apply(study)
     if not passed:
         raise AssertionError(account)

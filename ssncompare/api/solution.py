@@ -14,6 +14,7 @@ from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError, SolveError
 from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
 from ssncompare.problems.ode import OdeProblem
+from ssncompare.report.findings import history_log
 from ssncompare.report.markup import slug
 from ssncompare.result import Status, Step
 from ssncompare.study.plan.runs import ModelSource, Run, check_runs, plan_cases, plan_runs
@@ -77,6 +78,15 @@ class Solution:
             paths += problem.export(self._judged.result.fields, folder)
         return paths
 
+    def _repr_html_(self) -> str:
+        from ssncompare.report import notebook
+        from ssncompare.report.pictures import draw
+
+        panels = self._judged.problem.pictures(self._judged.result)
+        shown = ((panel.title, draw(panel)) for panel in panels)
+        text = "; ".join(filter(None, (repr(self), self.message)))
+        return notebook.cell(text, [history_log(self.history)] * (len(self.history) > 0), shown)
+
     def __repr__(self) -> str:
         numbers = {"objective": self.objective, **self.scalars}
         values = "".join(f", {name} {value:.8g}" for name, value in numbers.items())
@@ -119,7 +129,8 @@ def plan_solve(
 def accepted(run: Run, judged: Judged) -> Solution:
     if judged.status != Status.CONVERGED:
         raise SolveError(
-            f"{run.case.name}, {run.solver.name}, n = {run.n}: {judged.status}: {judged.message}"
+            f"{run.case.name}, {run.solver.name}, n = {run.n}: {judged.status}: {judged.message}",
+            judged.result.fields,
         )
     return Solution(run, judged)
 

@@ -3,26 +3,32 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ssncompare.errors import InputError, suggestion
 from ssncompare.report import findings
-from ssncompare.report.markup import one_line
-from ssncompare.study.conclude.tables import Tables
+from ssncompare.report.markup import Table, one_line
+from ssncompare.study.conclude.tables import CaseKey, Tables
 from ssncompare.study.plan.runs import ModelSource, plan_cases
 from ssncompare.study.run.isolation import Limits
 from ssncompare.study.run.progress import Progress
 from ssncompare.study.run.sweep import Execution, Sweep
-from ssncompare.study.store.folder import Folder, locked
+from ssncompare.study.store.folder import Folder, locked, read_tables
 from ssncompare.study.store.results import Results
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PICTURED_CASES = 4
 
 
 class Study:
     """The results of `run`. Print it for the counts and verdicts."""
 
-    def __init__(self, results: Results) -> None:
-        self._results, self._tables = results, results.tables()
+    def __init__(self, results: Results, tables: Tables | None = None) -> None:
+        self._results, self._tables = results, tables or results.tables()
 
     @property
     def runs(self) -> pd.DataFrame:
@@ -55,11 +61,52 @@ class Study:
             target.add_all(records)
             return _write_report(target.finish(), path)
 
+    def plot(
+        self, kind: str = "counts", model: str | None = None, parameters: str | None = None
+    ) -> "Figure":
+        """A Matplotlib figure: counts, error, time, history, solution, difference or profile.
+
+        `model` and `parameters` choose among several cases, as in the columns of those names.
+        """
+        from ssncompare.report import notebook
+
+        if kind not in notebook.KINDS:
+            raise InputError(f"plot: unknown kind '{kind}'; {suggestion(kind, notebook.KINDS)}")
+        keys = [
+            key for key in self._cases() if model in (None, key[0]) and parameters in (None, key[1])
+        ]
+        if not keys or (len(keys) > 1 and kind != "profile"):
+            cases = ", ".join(findings.case_name(*key) for key in self._cases())
+            raise InputError(f"plot: choose one case by model and parameters, from {cases}")
+        for _, figure in notebook.figures(self._tables, keys[0], [kind]):
+            return figure
+        raise InputError(f"plot: these runs give no figure of the kind '{kind}'")
+
+    def _cases(self) -> list[CaseKey]:
+        return list(dict.fromkeys(zip(self.runs["model"], self.runs["parameters"], strict=True)))
+
+    def _counts(self) -> dict[str, Table]:
+        return {
+            model: findings.counts_table(runs, self.summary[self.summary["model"] == model], model)
+            for model, runs in self.runs.groupby("model", sort=False)
+        }
+
+    def _repr_html_(self) -> str:
+        from ssncompare.report import notebook
+
+        tables = [*self._counts().values(), *[findings.fault_table(self._tables)] * (not self.ok)]
+        kinds = "counts", "history", "difference"
+        shown = (
+            f
+            for key in self._cases()[:_PICTURED_CASES]
+            for f in notebook.figures(self._tables, key, kinds)
+        )
+        return notebook.cell(" ".join(findings.headline(self._tables)), tables, shown)
+
     def __repr__(self) -> str:
-        blocks = []
-        for model, runs in self.runs.groupby("model", sort=False):
-            table = findings.counts_table(runs, self.summary[self.summary["model"] == model], model)
-            blocks.append(f"{one_line(model)}: iterations\n{table.plain()}")
+        blocks = [
+            f"{one_line(name)}: iterations\n{t.plain()}" for name, t in self._counts().items()
+        ]
         if not self.ok:
             blocks.append(findings.fault_table(self._tables).plain())
         return "\n\n".join([*blocks, "\n".join(findings.headline(self._tables))])
@@ -79,13 +126,14 @@ def run(
     ipopt: str | None = None,
     refine: float | None = None,
     progress: bool = False,
+    resume: bool = True,
 ) -> Study:
     """Solve models with each of their solvers on each of their sizes, a process a run.
 
     A model is a catalogue name, a .toml or .py file, or a `Model`; none means the whole catalogue.
     The other arguments are the flags of `ssncompare run`, with `timeout` and `refine` in seconds
-    and `memory` in GB. With `out`, rows are stored as they end, a second call resumes, and the
-    reports are written.
+    and `memory` in GB. With `out`, rows are stored as they end, the reports are written, and a
+    second call will `resume`.
 
     Bad input raises `InputError`. A solver's failure does not raise: it keeps its row.
     """
@@ -94,7 +142,7 @@ def run(
         sources += item if isinstance(item, list | tuple) else [item]
     if jobs is None:  # The catalogue's runs are many and small; a user's may each need the machine.
         jobs = 1 if sources else min(2, os.cpu_count() or 1)
-    execution = Execution(Limits(timeout, memory), jobs, scheduler, ipopt, refine)
+    execution = Execution(Limits(timeout, memory), jobs, scheduler, ipopt, refine, resume)
     solvers = [solvers] if isinstance(solvers, str) else solvers
     cases = plan_cases(sources, sizes=sizes, solvers=solvers, settings=set, sweep=sweep)
     planned = Sweep(cases, execution)
@@ -105,6 +153,12 @@ def run(
         results = planned.run(Progress(progress), folder)
         _write_report(folder.finish(), path)
     return Study(results)
+
+
+def load(folder: str | Path) -> Study:
+    """The study that a results folder holds. Nothing is solved, and nothing is written."""
+    tables = read_tables(path := Path(folder))
+    return Study(Folder(path).results, tables)
 
 
 def _write_report(tables: Tables, path: Path) -> Path:

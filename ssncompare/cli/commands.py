@@ -143,6 +143,9 @@ def check(
     models: options.Models = None,
     baseline: Annotated[Path, typer.Option(metavar="FILE")] = Path("baseline.csv"),
     update: Annotated[bool, typer.Option("--update", help="Write the baseline instead.")] = False,
+    prune: Annotated[
+        bool, typer.Option("--prune", help="With --update, drop the rows of all other models.")
+    ] = False,
     newton_slack: Annotated[
         str | None, typer.Option(metavar="STEPS,SHARE%", help="Allowed rise. [default: 0]")
     ] = None,
@@ -168,7 +171,7 @@ def check(
     """Compare iteration counts, objectives and verdicts with a baseline."""
     from ssncompare.api.gate import Gate
 
-    gate = Gate(baseline, newton_slack, ipopt_slack, update=update)
+    gate = Gate(baseline, newton_slack, ipopt_slack, update=update, prune=prune)
     study = ssncompare.run(
         *models or (),
         **options.selection(sizes, solvers, settings, sweeps),
@@ -179,6 +182,7 @@ def check(
         scheduler=scheduler,
         ipopt=ipopt,
         progress=True,
+        resume=False,
     )
     narrowed = {"model": models, "parameters": sweeps or settings, "solver": solvers, "n": sizes}
     passed, account = gate.apply(

@@ -1,14 +1,22 @@
 """A numerical test of Newton differentiability, block by block."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ssncompare.arrays import Array
 from ssncompare.errors import InputError
-from ssncompare.newton.blocks import Blocks, Derivative, Equations, as_blocks, derivative_blocks
+from ssncompare.newton.blocks import (
+    Blocks,
+    Derivative,
+    Equations,
+    as_blocks,
+    derivative_blocks,
+    in_blocks,
+)
 
 _LENGTHS = np.logspace(-1, -8, 15)
 _STEADY_STEPS = 4
@@ -41,7 +49,11 @@ class DerivativeCheck:
 
 
 def check_derivative(
-    equations: Equations, derivative: Derivative, at: Mapping[str, Array], *, seed: int = 0
+    equations: Callable[[Any], Any],
+    derivative: Callable[[Any], Any],
+    at: Mapping[str, Array] | Array,
+    *,
+    seed: int = 0,
 ) -> DerivativeCheck:
     """Test that |F(x + h) − F(x) − G(x + h) h| / |h| → 0, for h in one unknown at a time.
 
@@ -49,7 +61,8 @@ def check_derivative(
     and at random points around it. A branch of a max or min that none of them reaches goes
     untested, so a solution, with its active and inactive sets, is the best `at`.
     """
-    random, centre = np.random.default_rng(seed), as_blocks(at)
+    random = np.random.default_rng(seed)
+    equations, derivative, centre = in_blocks(equations, derivative, at)
     sizes = {name: np.abs(values).max() or 1.0 for name, values in centre.items()}
     remainders: dict[tuple[str, str], float] = {}
     for spread in (0.0, 0.1, 1.0):

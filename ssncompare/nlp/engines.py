@@ -119,6 +119,10 @@ class CyipoptEngine:
 Engine = CasadiEngine | CyipoptEngine
 
 
+def engine_class(requested: str | None) -> type[Engine]:
+    return CyipoptEngine if choose_engine(requested) == "cyipopt" else CasadiEngine
+
+
 class _Evaluator:
     """Calls a CasADi function on NumPy arrays, without converting them to CasADi's matrices."""
 

@@ -6,37 +6,21 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import casadi
+import numpy as np
+
 from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError
-from ssncompare.nlp.casadi_nlp import CasadiNlp, CasadiSolution
-from ssncompare.nlp.engines import CasadiEngine, CyipoptEngine, Engine, Termination, choose_engine
+from ssncompare.nlp.casadi_nlp import CasadiNlp
+from ssncompare.nlp.engines import (
+    Engine,
+    Termination,
+    choose_engine,
+    engine_class,
+)
+from ssncompare.nlp.opti_nlp import OptiNlp
+from ssncompare.nlp.options import DEFAULT_OPTIONS, overridden, typed
 from ssncompare.result import Result, Status
-
-DEFAULT_OPTIONS: dict[str, Any] = {
-    "tol": 1e-10,
-    "max_iter": 1000,
-    "mu_strategy": "adaptive",
-    "mu_min": 1e-14,
-    # The NLPs are scaled by hand, with knowledge that a gradient at the start lacks.
-    "nlp_scaling_method": "none",
-    # Relaxed bounds let an answer be infeasible.
-    "bound_relax_factor": 0.0,
-    "acceptable_iter": 0,
-    # An ipopt.opt in the working directory would change results unseen.
-    "option_file_name": "",
-    "print_level": 0,
-    "sb": "yes",
-}
-
-NEAR_A_SOLUTION: dict[str, Any] = {
-    "mu_strategy": "monotone",
-    "mu_init": 1e-5,
-    "bound_push": 1e-5,
-    "bound_frac": 1e-5,
-    "least_square_init_duals": "yes",
-    "max_iter": 200,
-}
-"""For a start without multipliers, whose neighbourhood IPOPT should not leave."""
 
 _CONTINUATIONS = 3
 _TIGHTER = 1e-5
@@ -83,25 +67,48 @@ _FINAL = (Status.INFEASIBLE, Status.TIMEOUT, Status.OUT_OF_MEMORY)
 
 def check_options(options: Mapping[str, Any], engine: str) -> None:
     """Refuse an option that IPOPT does not take, by trying it on a trivial NLP."""
-    for name, value in options.items():
+    given = typed(options)
+    # Each by itself, and then all together, for they may conflict.
+    for names in [*([name] for name in given), *[list(given)] * (len(given) > 1)]:
         from pyomo.common.tee import capture_output
 
         # IPOPT answers a bad option by printing its manual.
         with capture_output(capture_fd=True):
             try:
-                refused = "invalid option" in solve_nlp(_trivial_nlp, {name: value}, engine).message
+                tried = solve_nlp(_trivial_nlp, {name: given[name] for name in names}, engine)
+                refused = "invalid option" in tried.message
             except (RuntimeError, TypeError, ValueError):
                 refused = True
+        if refused and len(names) > 1:
+            raise InputError(f"options.ipopt: IPOPT refuses {', '.join(names)} together")
         if refused:
             raise InputError(
-                f"options.ipopt.{name}: IPOPT has no such option, or refuses the value {value!r}"
+                f"options.ipopt.{names[0]}: IPOPT has no such option, "
+                f"or refuses the value {options[names[0]]!r}"
             )
 
 
 def _trivial_nlp() -> CasadiNlp:
     nlp = CasadiNlp()
-    nlp.objective = nlp.variable(lower=1) ** 2
+    nlp.objective = nlp.variable(lower=1, name="x") ** 2
     return nlp
+
+
+def as_nlp(built: Any) -> Any:
+    """One of our NLP classes, for whatever an NLP function may return."""
+    if hasattr(built, "stacked"):
+        return built
+    parts = built if isinstance(built, tuple) else (built,)
+    if 0 < len(parts) < 3 and isinstance(parts[0], casadi.Opti):
+        return OptiNlp(*parts)
+    if hasattr(built, "component_data_objects"):
+        from ssncompare.nlp.pyomo_nlp import PyomoNlp
+
+        return PyomoNlp(built)
+    raise TypeError(
+        "expected a Pyomo model, a casadi.Opti, a CasadiNlp or a PyomoNlp, "
+        f"not {type(built).__name__}"
+    )
 
 
 def solve_nlp(
@@ -109,17 +116,24 @@ def solve_nlp(
     options: Mapping[str, Any],
     engine: str | None = None,
     shortfall: Callable[[Fields], float] | None = None,
+    *,
+    ours: bool = False,
 ) -> Result:
-    """Build a `CasadiNlp` or `PyomoNlp` and solve it; `options` override the NLP's own.
+    """Build an NLP and solve it; `options` override the NLP's own.
 
     While its answer has a `shortfall`, IPOPT goes on, unless `options` say when to stop. All its
-    steps count, and the answer with the least shortfall stands.
+    steps count, and the answer with the least shortfall stands. A built-in NLP is `ours`.
     """
     engine, began = choose_engine(engine), time.perf_counter()
-    runs = _Runs(build(), engine, options, shortfall)
+    nlp = as_nlp(build())
+    own = nlp.options if ours else typed(nlp.options)
+    runs = _Runs(nlp, engine, own, typed(options), shortfall)
+    if shortfall and not ours:
+        runs.scale_objective()
+    first = runs.prepared({}, {})
     runs.result.build_seconds = time.perf_counter() - began
-    end = runs.finish(runs.first)
-    if shortfall is None or options.keys() & _STOPPING_OPTIONS:
+    end = runs.finish(first)
+    if shortfall is None or {*options, *(() if ours else own)} & _STOPPING_OPTIONS:
         return runs.result
     goal = runs.settings.get("compl_inf_tol", runs.settings["tol"])
     finished = _status(end) in (Status.CONVERGED, Status.INACCURATE)
@@ -154,20 +168,25 @@ class _Runs:
         self,
         nlp: Any,
         engine: str,
+        own: Mapping[str, Any],
         options: Mapping[str, Any],
         shortfall: Callable[[Fields], float] | None,
     ) -> None:
-        if not hasattr(nlp, "stacked"):
-            raise TypeError(f"expected a CasadiNlp or a PyomoNlp, not {type(nlp).__name__}")
-        self._nlp, self._options, self._shortfall = nlp, dict(options), shortfall
+        self._nlp, self._options, self._shortfall = nlp, options, shortfall
         self._expressions, self._numbers = nlp.stacked()
-        self._driver = CyipoptEngine if engine == "cyipopt" else CasadiEngine
-        self.settings = DEFAULT_OPTIONS | nlp.options | self._options
+        self._driver, self._started = engine_class(engine), False
+        self.settings = overridden(DEFAULT_OPTIONS, own)
         self.result, self.least = Result({}, 0, engine=engine), math.inf
-        self.first = self.prepared({}, {})
+
+    def scale_objective(self) -> None:
+        """A gradient that carries quadrature weights would pass IPOPT's test from the start."""
+        x, f = self._expressions["x"], self._expressions["f"]
+        gradient = casadi.Function("gradient", [x], [casadi.gradient(f, x)])(self._numbers["x0"])
+        if 0 < (size := np.abs(gradient.full()).max()) < 1:
+            self.settings.setdefault("obj_scaling_factor", float(min(1 / size, 1e12)))
 
     def prepared(self, settings: dict[str, Any], start: dict[str, Array]) -> Engine:
-        settings = self.settings | settings | self._options
+        settings = overridden(self.settings | settings, self._options)
         return self._driver(self._expressions, self._numbers | start, settings)
 
     def finish(self, ipopt: Engine) -> Termination:
@@ -176,12 +195,10 @@ class _Runs:
         steps = end.history[1:] if result.history else end.history
         result.history += [replace(s, iteration=s.iteration + result.iterations) for s in steps]
         result.iterations += end.iterations
-        if isinstance(nlp, CasadiNlp):
-            fields = nlp.fields(CasadiSolution(self._expressions["x"], end.x, end.multipliers))
-        else:
-            fields = nlp.fields(nlp.solution(end.x, end.multipliers))
+        fields = nlp.read(end)
         shortfall = self._shortfall(fields) if self._shortfall else 0.0
-        if ipopt is self.first or shortfall < self.least:
+        if not self._started or shortfall < self.least:
+            self._started = True
             result.fields, result.status, self.least = fields, _status(end), shortfall
             reason = end.reason.replace("_", " ").lower()
             result.message = "" if end.reason == "Solve_Succeeded" else f"IPOPT: {reason}"

@@ -71,7 +71,7 @@ class Program:
     fields: Callable[[Optimum], Fields] = lambda _: {}
 
     def __post_init__(self) -> None:
-        self._columns = {name: np.empty(0) for name in ("lower", "upper", "start")}
+        self._columns: dict[str, Any] = {name: np.empty(0) for name in ("lower", "upper", "start")}
         self._gradient, self._hessian = np.empty(0), sparse.csr_array((0, 0))
         self._matrix, self._lower, self._upper = sparse.csr_array((0, 0)), np.empty(0), np.empty(0)
         self._balls = np.empty((0, 0), dtype=int)

@@ -5,36 +5,49 @@ So Pyomo writes its .nl file, and CasADi reads that and supplies the derivatives
 """
 
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import casadi
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.core.expr import is_fixed, is_potentially_variable
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from pyomo.repn.plugins.nl_writer import NLWriter
 from scipy import sparse
 
 from ssncompare.arrays import Array, Fields, Sparse
+from ssncompare.nlp import pyomo_checks as checks
+from ssncompare.nlp.engines import Termination
+from ssncompare.nlp.named import Slot, named_fields
 
 
 @dataclass
 class PyomoSolution:
-    """IPOPT's last iterate, which the model's variables now hold too."""
+    """IPOPT's last iterate, which the model's variables now hold too.
+
+    Each method takes a component or one of its entries, and returns a flat array in the order of
+    the index set. Multipliers belong to the Lagrangian objective + λᵀ bodies.
+    """
 
     by_constraint: Any
+    by_variable: Any
 
     def value(self, component: Any) -> Array:
-        """The values of a variable or expression, flat, in the order of its index set."""
-        # A variable that no expression uses is never sent to IPOPT, and may have no value.
-        return np.array([pyo.value(entry, exception=False) or 0.0 for entry in component.values()])
+        """Of a variable or an expression."""
+        return np.array([pyo.value(entry) for entry in _entries(component)], dtype=float)
 
     def multipliers(self, constraint: Any) -> Array:
-        """The multipliers λ of a constraint, for the Lagrangian objective + λᵀ bodies."""
-        return np.array([self.by_constraint.get(row, 0.0) for row in constraint.values()])
+        return np.array([self.by_constraint.get(row, 0.0) for row in _entries(constraint)])
+
+    def bound_multipliers(self, variable: Any) -> Array:
+        """Those of a variable's own bounds; for a minimum, positive at the upper one."""
+        return np.array([self.by_variable.get(entry, 0.0) for entry in _entries(variable)])
 
 
 @dataclass
@@ -42,15 +55,17 @@ class PyomoNlp:
     """A Pyomo `ConcreteModel` with one objective. Scale it as `CasadiNlp` advises."""
 
     model: Any
-    fields: Callable[[PyomoSolution], Fields]
-    """Turns IPOPT's solution into the fields that the problem judges."""
+    fields: Callable[[PyomoSolution], Fields] | None = None
+    """Turns IPOPT's solution into the fields that the problem judges; else the variables."""
     options: dict[str, Any] = field(default_factory=dict)
     """IPOPT options for this NLP; those in the model's [options.ipopt] override them."""
 
     def stacked(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """The expressions and the numbers, under the names that `casadi.nlpsol` gives them."""
+        checks.check_components(self.model)
+        self.sense = 1 if checks.only_objective(self.model).is_minimizing() else -1
         builder = casadi.NlpBuilder()
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as folder, _without_suffixes(self.model):
             path = Path(folder, "model.nl")
             with path.open("w", newline="") as file:
                 self._written = NLWriter().write(
@@ -60,7 +75,11 @@ class PyomoNlp:
                     scale_model=False,
                     export_defined_variables=False,
                 )
-            builder.import_nl(str(path))
+            checks.check_variables(self._written.variables)
+            try:
+                builder.import_nl(str(path))
+            except RuntimeError as error:
+                raise checks.unreadable(error) from None
         symbolic = casadi.Function(
             "nl", [casadi.vertcat(*builder.x)], [builder.f, casadi.vertcat(*builder.g)]
         )
@@ -76,11 +95,75 @@ class PyomoNlp:
         expressions = {"x": x, "f": objective, "g": casadi.densify(casadi.vec(constraints))}
         return expressions, {name: np.array(part, dtype=float) for name, part in numbers.items()}
 
-    def solution(self, x: Array, multipliers: Array) -> PyomoSolution:
-        for variable, value in zip(self._written.variables, x.tolist(), strict=True):
+    @cached_property
+    def slots(self) -> dict[str, Slot]:
+        places = ComponentMap((v, index) for index, v in enumerate(self._written.variables))
+        return {
+            variable.name: Slot(
+                np.array([places.get(entry, -1) for entry in variable.values()]),
+                np.array([_resting_value(entry) for entry in variable.values()]),
+                np.array([entry.fixed for entry in variable.values()]),
+            )
+            for variable in self.model.component_objects(pyo.Var, active=True)
+            if any(entry in places for entry in variable.values())
+        }
+
+    def read(self, end: Termination) -> Fields:
+        if self.fields is None:
+            return named_fields(self.slots, end.x)
+        variables, constraints = self._written.variables, self._written.constraints
+        for variable, value in zip(variables, end.x.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
-        pairs = zip(self._written.constraints, multipliers.tolist(), strict=True)
-        return PyomoSolution(ComponentMap(pairs))
+        if len(variables) < sum(map(len, self.model.component_objects(pyo.Var))):
+            sent = ComponentSet(variables)
+            for entry in self.model.component_data_objects(pyo.Var):
+                if entry not in sent:
+                    entry.set_value(_resting_value(entry), skip_validation=True)
+        # IPOPT has minimised the negative of an objective that is to be maximised.
+        multipliers = self.sense * end.multipliers * [_orientation(row) for row in constraints]
+        return self.fields(
+            PyomoSolution(
+                ComponentMap(zip(constraints, multipliers.tolist(), strict=True)),
+                ComponentMap(zip(variables, self.sense * end.bound_multipliers, strict=True)),
+            )
+        )
+
+
+def _entries(component: Any) -> Iterable[Any]:
+    indexed = hasattr(component, "is_indexed") and component.is_indexed()
+    return component.values() if indexed else [component]
+
+
+def _resting_value(variable: Any) -> float:
+    """That of a variable that IPOPT does not get: its own, or the nearest within its bounds."""
+    value = variable.value or 0.0
+    if variable.fixed:
+        return float(value)
+    lower, upper = variable.bounds
+    return float(
+        min(max(value, -np.inf if lower is None else lower), np.inf if upper is None else upper)
+    )
+
+
+def _orientation(constraint: Any) -> int:
+    """Pyomo writes x ≥ y as y − x ≤ 0. With y fixed it reads as x ≥ 2 does, with the body x."""
+    sides = constraint.expr.args
+    if len(sides) != 2 or not all(map(is_potentially_variable, sides)):
+        return 1
+    return -1 if is_fixed(sides[0]) and not is_fixed(sides[1]) else 1
+
+
+@contextmanager
+def _without_suffixes(model: Any) -> Iterator[None]:
+    """They only carry starts and scales for other solvers, and CasADi cannot read them."""
+    suffixes = list(model.component_objects(pyo.Suffix, active=True))
+    for suffix in suffixes:
+        suffix.deactivate()
+    try:
+        yield
+    finally:
+        for suffix in suffixes:
+            suffix.activate()
 
 
 def pyomo_variable(

@@ -8,6 +8,7 @@ from ssncompare.report.markup import Table, number, seconds
 from ssncompare.result import Status
 from ssncompare.study.columns import CASE
 from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT
+from ssncompare.study.conclude.diagnosis import SIDES_AGREE
 from ssncompare.study.conclude.tables import Tables
 
 
@@ -21,6 +22,10 @@ def headline(tables: Tables) -> list[str]:
     failed, compared = int((runs["status"] != Status.CONVERGED).sum()), runs["agrees"].dropna()
     if compared.empty:
         agreement = "Nothing was compared: no grid has a converged run from each side"
+        if (largest := runs.loc[runs["status"] != Status.CONVERGED, "difference"].max()) >= 0:
+            agreement = f"No grid has two accepted sides; they differ by up to {largest:.1e}"
+        if failed and tables.faults["message"].str.endswith(SIDES_AGREE).all():
+            agreement = f"The judge rejects every answer, but {SIDES_AGREE}"
     elif compared.all():
         agreement = (
             f"The two sides agree in all {len(compared)} compared runs: they differ by at most "
@@ -204,6 +209,8 @@ def _agreement(series: Any, runs: pd.DataFrame) -> str:
             f"its regularisation error is at most {series.difference:.1e}."
         )
     other = "IPOPT" if series.side == "newton" else "the Newton side"
+    if pd.isna(series.agrees):
+        return f" It differs from {other} by up to {series.difference:.1e}, where a run failed."
     if series.agrees:
         return f" It agrees with {other} to {series.difference:.1e}."
     return (

@@ -142,9 +142,8 @@ def _case_section(
     for kind, caption, figure in charts(runs, history, summary, styles):
         section.figures.append(save(figure, folder, f"{section.anchor}-{kind}", caption))
     for index, picture in enumerate(tables.pictures[entry["name"], entry["label"]], 1):
-        caption = f"{picture.panel.title}, from {picture.solver} at n = {picture.n}."
-        stem = f"{section.anchor}-solution-{index}"
-        section.figures.append(save(draw(picture.panel), folder, stem, caption))
+        stem = f"{section.anchor}-{picture.kind}-{index}"
+        section.figures.append(save(draw(picture.panel), folder, stem, picture.caption))
     return section
 
 

@@ -1,17 +1,46 @@
 """Functions known at points: their weighted norm, and their values at other points."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy  # Its slow subpackages then load on first use, which most runs never reach.
+from scipy import sparse
 
-from ssncompare.arrays import Array, Indices
+from ssncompare.arrays import Array, Indices, Sparse
+from ssncompare.errors import InputError
 
 
-def norm(values: Array, weights: Array | float) -> float:
-    """The weighted L² norm. `values` has a row for each weight and may have several columns."""
+def norm(values: Array, weights: Array | Sparse | float) -> float:
+    """The L² norm, by weights or a mass matrix. `values` has a row for each point."""
+    if sparse.issparse(weights):
+        return float(np.sqrt(abs(np.sum(values * (weights @ values)))))
     squares = np.square(values)
     return float(np.sqrt(np.sum(weights * (squares.sum(axis=1) if squares.ndim > 1 else squares))))
+
+
+def checked_weights(weights: Any, size: int) -> Array | Sparse:
+    """A weight for each of so many points, or their mass matrix."""
+    if not sparse.issparse(weights) and np.shape(weights) == (size, size) and size > 1:
+        weights = sparse.csr_array(weights)
+    if sparse.issparse(weights):
+        checked = sparse.csr_array(weights, dtype=float)
+        if checked.shape != (size, size):
+            raise InputError(f"the mass matrix has the shape {checked.shape}, for {size} values")
+        if abs(checked - checked.T).max() > 1e-10 * abs(checked).max():
+            raise InputError("the mass matrix is not symmetric")
+        own = checked.diagonal()
+    elif np.size(weights) in (1, size):
+        own = checked = np.broadcast_to(np.ravel(weights), size).astype(float)
+    else:
+        raise InputError(f"there are {np.size(weights)} weights for {size} values")
+    # Weights that should be 0 can come out as positive rounding errors.
+    if size and not (own.min() > 0 and np.mean(own < 1e-14 * own.max()) < 0.1):
+        raise InputError(
+            f"the weights must be positive, but the least is {own.min():.1e}, which would hide "
+            "the values there; for P2 elements give the mass matrix, and not its row sums"
+        )
+    return checked
 
 
 @dataclass
@@ -20,8 +49,8 @@ class Sample:
 
     values: Array
     """One row a point."""
-    weights: Array
-    """Quadrature weights, one a point."""
+    weights: Array | Sparse
+    """Positive quadrature weights, one a point, or a sparse mass matrix."""
     points: Array | None = None
     """Coordinates, one row a point. Without them, errors cannot be estimated across grids."""
     natural_size: float = 0.0
@@ -31,7 +60,7 @@ class Sample:
         # A column from one side and a flat array from the other must not broadcast to a matrix.
         values = np.atleast_1d(np.asarray(self.values, dtype=float))
         self.values = values.ravel() if values.size == len(values) else values
-        self.weights = np.broadcast_to(np.ravel(self.weights), len(values)).astype(float)
+        self.weights = checked_weights(self.weights, len(values))
         self.points = None if self.points is None else np.asarray(self.points, dtype=float)
 
     def distance(self, other: "Sample") -> float:

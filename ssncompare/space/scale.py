@@ -30,8 +30,9 @@ def variation(values: Array, weights: Array) -> float:
     """The L² distance to the mean. Numbers that belong to no grid, in one row, have their norm."""
     if len(values) == 1:
         return norm(values, weights)
-    centred = values - values[weights.argmax()]  # Exact for a constant, unlike a mean.
-    return norm(centred - weights @ centred / weights.sum(), weights)
+    masses = weights.sum(axis=1) if weights.ndim == 2 else weights
+    centred = values - values[masses.argmax()]  # Exact for a constant, unlike a mean.
+    return norm(centred - masses @ centred / masses.sum(), weights)
 
 
 def proved_scale(centre: Array, radius: float, weights: Array, resolution: float) -> float | None:

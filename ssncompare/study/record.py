@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
 import numpy as np
+from scipy import sparse
 
 from ssncompare.arrays import Array
 from ssncompare.result import Status, Step
@@ -25,6 +26,14 @@ class Record:
     convex: bool = True
     panels: list[Panel] = field(default_factory=list)
     fingerprint: str = ""
+    fields: dict[str, Sample] = field(default_factory=dict)
+    """All that the solver returned, where a user's code takes part."""
+    judge: str = "built-in"
+    """Or `own`, for a user's `residual`; or `nlp`, where the sides are compared in all `fields`."""
+    feasible: bool = False
+    """Whether the answer is known to meet the NLP's constraints."""
+    sense: int = 1
+    """−1 if the objective is to be maximised."""
 
     @classmethod
     def failure(cls, status: Status, message: str, **columns: Any) -> "Record":
@@ -52,6 +61,13 @@ class Record:
             def decode(table: dict[str, Any]) -> Any:
                 if "$array" in table:
                     return arrays[table["$array"]]
+                if "$sparse" in table:
+                    return sparse.csr_array(tuple(table["$sparse"]), shape=tuple(table["shape"]))
+                if table.get("$class") == "Sample":
+                    # As stored: release 1 took weights that a new sample would refuse.
+                    sample = object.__new__(_CLASSES[table.pop("$class")])
+                    vars(sample).update(table)
+                    return sample
                 return _CLASSES[table.pop("$class")](**table) if "$class" in table else table
 
             return cls(**json.loads(arrays["record"].tobytes(), object_hook=decode))
@@ -61,6 +77,9 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
     if isinstance(value, np.ndarray) and value.ndim:
         arrays[name := f"array{len(arrays)}"] = value
         return {"$array": name}
+    if sparse.issparse(value):
+        parts = value.data, value.indices, value.indptr
+        return {"$sparse": _encode(parts, arrays), "shape": value.shape}
     if isinstance(value, np.ndarray | np.generic):
         return value.item()
     if dataclasses.is_dataclass(value):

@@ -120,3 +120,43 @@ def test_a_block_of_the_wrong_shape_is_named():
         ssncompare.check_derivative(
             equations, lambda _: {("state", "p"): np.eye(3)}, POINTS["smooth"]
         )
+
+
+def cubic_string(size=200):
+    second = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size))
+    return (
+        lambda x: size**2 * (second @ x) + x**3 - 10,
+        lambda x: size**2 * second + sparse.diags_array(3 * x**2),
+    )
+
+
+@pytest.mark.parametrize("line_search", [False, True])
+def test_a_start_that_is_nearly_a_solution_converges_at_once(line_search):
+    solution = ssncompare.semismooth_newton(*cubic_string(), np.zeros(200)).fields["x"]
+    for start in (solution, solution * (1 + 1e-9)):
+        again = ssncompare.semismooth_newton(*cubic_string(), start, line_search=line_search)
+        assert again.converged and again.iterations <= 2
+        assert again.fields["x"] == pytest.approx(solution, rel=1e-8)
+
+
+@pytest.mark.parametrize("matrix", [np.zeros((30, 30)), ssncompare.Box(29, [[0, 0.7]]).stiffness()])
+def test_a_singular_newton_matrix_is_named(matrix):
+    result = ssncompare.semismooth_newton(lambda x: matrix @ x - 1, lambda _: matrix, np.zeros(30))
+    assert not result.converged and "matrix of step 1 is singular" in result.message
+
+
+def test_a_mass_matrix_measures_the_residual():
+    mass = sparse.csr_array([[2.0, 1], [1, 2]])
+    result = ssncompare.semismooth_newton(
+        lambda x: x**2 - [1, 9], lambda x: 2 * x, [2.0, 2.0], weights=mass
+    )
+    first, second = np.array([3, -5]), np.array([0.75, 1.25]) ** 2
+    assert result.history[1].residual ** 2 == pytest.approx(
+        second @ mass @ second / (first @ mass @ first)
+    )
+
+
+def test_check_derivative_takes_plain_arrays():
+    equation, derivative = cubic_string(10)
+    assert ssncompare.check_derivative(equation, derivative, np.ones(10))
+    assert not ssncompare.check_derivative(equation, lambda x: derivative(0 * x), np.ones(10))

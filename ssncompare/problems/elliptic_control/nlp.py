@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from ssncompare.nlp.ipopt import NEAR_A_SOLUTION
+from ssncompare.nlp.options import NEAR_A_SOLUTION
 from ssncompare.nlp.program import Program, in_both_languages
 from ssncompare.problems.elliptic_control.problem import EllipticControl
 from ssncompare.problems.elliptic_control.search import search_from

@@ -18,7 +18,7 @@ import pyomo.environ as pyo
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.nlp.casadi_nlp import CasadiNlp
-from ssncompare.nlp.ipopt import NEAR_A_SOLUTION
+from ssncompare.nlp.options import NEAR_A_SOLUTION
 from ssncompare.nlp.pyomo_nlp import PyomoNlp, pyomo_variable
 from ssncompare.problems.exit_time.problem import ExitTime
 from ssncompare.problems.exit_time.search import search_from
@@ -54,7 +54,7 @@ class Scaled:
             self.units = problem.units_along(guess)
             self.options |= NEAR_A_SOLUTION if problem.guess.near else _ON_A_ROUTE
         self.time = guess["tau"]
-        self.time_bounds = {
+        self.time_bounds: dict[str, Any] = {
             "lower": 0.3 * min(1, self.units.time / self.time),
             "upper": problem.longest_time / self.time,
         }
@@ -76,7 +76,7 @@ class Scaled:
             parts, lower, upper = (fuel + np.hstack([control, -control])) / 2, [0, 0], [1, 1]
         self.width = parts.shape[1]
         """The number of variables that make up one step's control."""
-        self.parts = {
+        self.parts: dict[str, Any] = {
             "start": parts.ravel(),
             "lower": np.tile(lower, problem.n),
             "upper": np.tile(upper, problem.n),

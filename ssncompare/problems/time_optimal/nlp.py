@@ -50,12 +50,12 @@ class Scaled:
         self.b = self.time * problem.b / self.units[:, None]
         self.start, self.goal = problem.start / self.units, problem.goal / self.units
         # At τ = 0 the controls drop out, and IPOPT can stop there with a false "infeasible".
-        self.theta = {
+        self.theta: dict[str, Any] = {
             "lower": least_time(problem.a, problem.b, problem.start, problem.goal) / self.time,
             "upper": latest / self.time,
             "start": guess.tau / self.time,
         }
-        self.inner_states = {"start": (guess.state[1:-1] / self.units).ravel()}
+        self.inner_states: dict[str, Any] = {"start": (guess.state[1:-1] / self.units).ravel()}
         self.controls: dict[str, Any] = {
             "lower": -1.0,
             "upper": 1.0,

@@ -1,5 +1,7 @@
 """When two answers agree."""
 
+import math
+from collections.abc import Mapping
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -27,13 +29,16 @@ class Answer(NamedTuple):
     scale: float
     objective: float
     objective_scale: float
+    variables: Mapping[str, Sample] | None = None
+    """For a model that its NLP judges: answers are compared in all of these that they share."""
 
     @classmethod
     def of(cls, record: Record) -> "Answer":
         sample, row = record.sample, record.row
         assert sample is not None
         if "error_scale" in row:
-            return cls(sample, row["error_scale"], row["objective"], row["objective_scale"])
+            scales = row["error_scale"], row["objective"], row["objective_scale"]
+            return cls(sample, *scales, record.fields if record.judge == "nlp" else None)
         # Release 1 stored no scales.
         size = apparent_objective_scale(row["objective"], row["objective_size"])
         return cls(sample, apparent_scale(sample).size, row["objective"], size)
@@ -52,7 +57,19 @@ class Distance(NamedTuple):
 
 def distance(answer: Answer, reference: Answer) -> Distance:
     gap = abs(answer.objective - reference.objective)
-    return Distance(
-        ratio(answer.sample.distance(reference.sample), max(answer.scale, reference.scale)),
-        ratio(gap, max(answer.objective_scale, reference.objective_scale)),
-    )
+    if answer.variables and reference.variables:
+        field = max(
+            field_distances(answer.variables, reference.variables).values(), default=math.inf
+        )
+    else:
+        field = ratio(answer.sample.distance(reference.sample), max(answer.scale, reference.scale))
+    return Distance(field, ratio(gap, max(answer.objective_scale, reference.objective_scale)))
+
+
+def field_distances(first: Mapping[str, Sample], second: Mapping[str, Sample]) -> dict[str, float]:
+    """For each field that both have, relative to its variation."""
+    return {
+        name: ratio(own.distance(other), max(apparent_scale(each).size for each in (own, other)))
+        for name, own in first.items()
+        if (other := second.get(name)) and other.values.shape == own.values.shape
+    }

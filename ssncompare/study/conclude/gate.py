@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import Any
 
@@ -99,12 +99,31 @@ def baseline_rows(tables: Tables) -> list[BaselineRow]:
             float(run.objective),
             verdicts[run.model, run.parameters, run.solver],
             run.engine,
-            # The letter keeps a spreadsheet from reading 12e345… as a number.
-            "m" + definitions[run.model, run.parameters][:11],
+            _short(definitions[run.model, run.parameters]),
             rates.get((run.model, run.parameters, run.solver, run.n), "undecided"),
         )
         for run in tables.runs.itertuples()
     ]
+
+
+def up_to_date(baseline: Sequence[BaselineRow], tables: Tables) -> list[BaselineRow]:
+    """With today's digest for a model that is what release 1's digest says it was."""
+    renewed = {
+        (entry["name"], entry["label"], _short(former)): _short(entry["definition"])
+        for entry in tables.manifest["models"]
+        if (former := entry.get("former_definition"))
+    }
+    return [
+        row
+        if row.rate
+        else replace(row, definition=renewed.get((*row.key[:2], row.definition), row.definition))
+        for row in baseline
+    ]
+
+
+def _short(digest: str) -> str:
+    """The letter keeps a spreadsheet from reading 12e345… as a number."""
+    return "m" + digest[:11]
 
 
 def not_run(

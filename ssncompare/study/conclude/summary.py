@@ -40,7 +40,9 @@ def _row(
         "order": order.value,
         "order_reason": order.reason,
         "agrees": compared.all() if len(compared) else None,
-        "difference": series["difference"].max(),
+        "difference": series.loc[
+            compared.index if len(compared) else series.index, "difference"
+        ].max(),
         "counts": " ".join(series["iterations"].astype(str).where(converged, "-")),
         "failures": len(series) - len(solved),
     }

@@ -12,11 +12,10 @@ from ssncompare.space.panels import Panel
 from ssncompare.study import columns
 from ssncompare.study.conclude.agreement import (
     FIELD_LIMIT,
-    OBJECTIVE_LIMIT,
     Answer,
-    Opinion,
     distance,
 )
+from ssncompare.study.conclude.diagnosis import Contrast, diagnosis
 from ssncompare.study.record import Record
 
 CaseKey: TypeAlias = tuple[str, str]
@@ -28,6 +27,11 @@ class Picture:
     solver: str
     n: int
     panel: Panel
+    kind: str = "solution"
+
+    @property
+    def caption(self) -> str:
+        return f"{self.panel.title}, from {self.solver} at n = {self.n}."
 
 
 @dataclass
@@ -54,11 +58,9 @@ def compared_rows(
     rows = [dict(record.row) for record in records]
     converged = [record for record in records if record.converged]
     for row, record in zip(rows, records, strict=True):
-        if not record.converged:
-            continue
-        if reference := reference_for(record, converged):
+        if record.sample and (reference := reference_for(record, records)):
             row |= _comparison(record, reference)
-        if estimate_errors and "error" not in row:
+        if estimate_errors and record.converged and "error" not in row:
             own = (other for other in converged if other.row["solver"] == row["solver"])
             finest = max(own, key=lambda other: other.row["n"])
             if finest.row["h"] < row["h"]:
@@ -67,12 +69,12 @@ def compared_rows(
     return rows
 
 
-def reference_for(record: Record, converged: Iterable[Record]) -> Record | None:
-    """The first run of the other side on the same grid."""
+def reference_for(record: Record, records: Iterable[Record]) -> Record | None:
+    """The other side's first accepted run on the same grid, or else its first with an answer."""
     row = record.row
-    same_grid = (other for other in converged if other.row["n"] == row["n"])
+    same_grid = (other for other in records if other.row["n"] == row["n"] and other.sample)
     others = (r for r in same_grid if r.row["side"] != row["side"] and not r.row["regularised"])
-    return next(others, None)
+    return min(others, key=lambda other: not other.converged, default=None)
 
 
 def disputes(records: Sequence[Record]) -> Iterator[tuple[Record, Record]]:
@@ -85,40 +87,32 @@ def disputes(records: Sequence[Record]) -> Iterator[tuple[Record, Record]]:
 
 
 def _comparison(record: Record, reference: Record) -> dict[str, Any]:
-    gap, other = distance(Answer.of(record), Answer.of(reference)), reference.row["solver"]
+    gap = distance(Answer.of(record), Answer.of(reference))
     found: dict[str, Any] = {"difference": gap.field, "objective_difference": gap.objective}
     if record.row["regularised"]:
         return found
-    found["agrees"] = gap.agrees
-    if not gap.agrees:
-        found["message"] = (
-            f"disagrees with {other}: "
-            f"the fields differ by {gap.field:.1e} (limit {FIELD_LIMIT:.0e}), "
-            f"the objectives by {gap.objective:.1e} (limit {OBJECTIVE_LIMIT:.0e})"
-        )
-        if not record.convex:
-            found["message"] += _explanation(record, reference, gap.objective > OBJECTIVE_LIMIT)
+    if record.converged and reference.converged:
+        found["agrees"] = gap.agrees
+    if not (record.converged and found.get("agrees", True)):
+        clauses = diagnosis(record, reference, gap)
+        own = [] if record.converged else [record.row["message"]]
+        found["message"] = "; ".join(filter(None, [*own, *clauses]))
     return found
 
 
-def _explanation(record: Record, reference: Record, objectives_differ: bool) -> str:
-    newton = (record if record.row["side"] == "newton" else reference).row
-    lower = min(record, reference, key=lambda each: each.row["objective"]).row["solver"]
-    review = f"; second opinion: IPOPT, started from {newton['solver']}'s answer,"
-    match newton.get("second_opinion"), objectives_differ:
-        case Opinion.CONFIRMS, True:
-            return f"{review} stays there, so these are two local minima, and {lower}'s is better"
-        case Opinion.CONFIRMS, False:
-            return f"{review} stays there, so these are two local minima that are equally good"
-        case Opinion.IMPROVES, _:
-            return f"{review} descends from it, so that is no minimum, or a very shallow one"
-    undecided = (
-        f"{review} neither stays there nor improves on it" if newton.get("second_opinion") else ""
-    )
-    return (
-        undecided
-        + f"; these may be different local minima, and {lower}'s is lower" * objectives_differ
-    )
+def difference_picture(records: Sequence[Record]) -> Picture | None:
+    """Of the field that differs most, on the finest grid with a failure or a disagreement."""
+    for record in sorted(records, key=lambda record: -record.row["n"]):
+        reference = reference_for(record, records)
+        if record.sample is None or reference is None or record.row["regularised"]:
+            continue
+        gap = distance(Answer.of(record), Answer.of(reference))
+        faulty = not record.converged or (reference.converged and not gap.agrees)
+        contrast = Contrast.of(record, reference, gap) if faulty else None
+        if contrast and contrast.size > FIELD_LIMIT:
+            panel = contrast.picture(record.row["solver"], reference.row["solver"])
+            return Picture(record.row["solver"], record.row["n"], panel, "difference")
+    return None
 
 
 def runs_table(rows: Iterable[Mapping[str, Any]], swept: Sequence[str]) -> pd.DataFrame:

@@ -1,14 +1,17 @@
 """A model that is ready to run: how to build its problem, and who solves it on which sizes."""
 
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Literal
 
 from ssncompare.errors import located
 from ssncompare.problems.base import Problem
 from ssncompare.problems.registry import NLP_SOLVERS, solver_function, solver_module
-from ssncompare.study.plan.fingerprint import code_digest, digest
+from ssncompare.study.plan.fingerprint import code_digest, digest, imported_sources
 
 Side = Literal["newton", "ipopt"]
 
@@ -58,6 +61,14 @@ class Case:
     ipopt_options: Mapping[str, Any] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)
     """The values of the swept parameters."""
+    in_python: bool = False
+    """Whether a `Model` defines it, so that a user's code may take part."""
+    functions: tuple[Any, ...] = ()
+    """The user's code behind `make_problem`."""
+    script: Path | None = None
+    """The file of that `Model`. The modules beside it can be imported."""
+    former_definition: object = None
+    """The `definition` of release 1, which lacked a constructor's defaults."""
 
     @property
     def label(self) -> str:
@@ -67,7 +78,21 @@ class Case:
     @cached_property
     def fingerprint(self) -> str:
         """Changes with the problem, its data, the options, and any code but the user's solvers."""
-        return digest((self.make_problem, self.newton_options, self.ipopt_options, code_digest()))
+        options = self.newton_options, self.ipopt_options
+        neighbours = imported_sources(self.script) if self.script else {}
+        return digest((self.make_problem, *options, code_digest(), neighbours))
+
+    @contextmanager
+    def importing(self) -> Iterator[None]:
+        """Let the user's functions import the modules beside their file."""
+        if self.script is None:
+            yield
+            return
+        sys.path.insert(0, folder := str(self.script.parent))
+        try:
+            yield
+        finally:
+            sys.path.remove(folder)
 
     def build(self, n: int) -> Problem:
         with located(self.origin):

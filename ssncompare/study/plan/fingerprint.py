@@ -3,10 +3,12 @@
 Pickles will not do: those of equal objects differ from one process to the next.
 """
 
+import ast
 import hashlib
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cache, cached_property
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -37,13 +39,29 @@ def source_digest() -> str:
     """Of every file of this package that takes part in a solve."""
     parts = ("linalg", "space", "model", "convex", "newton", "nlp", "problems")
     paths = [path for part in parts for path in sorted((_PACKAGE / part).rglob("*.py"))]
-    paths += [_PACKAGE / "study" / "run" / "judge.py", _PACKAGE / "study" / "record.py"]
+    paths += [_PACKAGE / "study" / name for name in ("run/judge.py", "run/solving.py", "record.py")]
     return digest([path.read_text(encoding="utf-8") for path in paths])
 
 
 @cache
 def code_digest() -> str:
     return digest((source_digest(), versions()))
+
+
+def imported_sources(script: Path) -> dict[str, bytes]:
+    """The files beside a script that it imports, inside a function too, and so on from those."""
+    sources, pending = dict[str, bytes](), [script]
+    while pending:
+        with suppress(OSError, SyntaxError, ValueError):
+            for node in ast.walk(ast.parse(pending.pop().read_bytes())):
+                names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+                names += [node.module or ""] if isinstance(node, ast.ImportFrom) else []
+                for top in (script.parent / name.partition(".")[0] for name in names if name):
+                    for file in (top.with_suffix(".py"), *top.rglob("*.py")):
+                        if file.is_file() and str(file) not in sources and top.name != "ssncompare":
+                            sources[str(file)] = file.read_bytes()
+                            pending.append(file)
+    return {str(Path(name).relative_to(script.parent)): text for name, text in sources.items()}
 
 
 def _chunks(value: Any, seen: dict[int, object]) -> Iterator[bytes]:
@@ -135,5 +153,13 @@ def is_users_module(module: str | None) -> bool:
     file = getattr(sys.modules.get(top), "__file__", None)
     if top == "__main__" or file is None:
         return True
+    return is_users_file(file)
+
+
+def is_users_file(file: str) -> bool:
     parents = Path(file).resolve().parents
-    return not any(p in _INSTALLED or p.name in ("site-packages", "dist-packages") for p in parents)
+    library = (
+        p in (*_INSTALLED, _PACKAGE) or p.name in ("site-packages", "dist-packages")
+        for p in parents
+    )
+    return not (file.startswith("<frozen") or any(library))

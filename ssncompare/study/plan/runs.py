@@ -81,7 +81,8 @@ def plan_cases(
 
 def plan_runs(cases: Sequence[Case], engine: str | None) -> list[Run]:
     if engine or any(solver.side == "ipopt" for case in cases for solver in case.solvers):
-        from ssncompare.nlp.ipopt import check_options, choose_engine
+        from ssncompare.nlp.engines import choose_engine
+        from ssncompare.nlp.ipopt import check_options
 
         engine = choose_engine(engine)
         for case in cases:

@@ -16,6 +16,7 @@ from ssncompare.errors import InputError, located, suggestion
 from ssncompare.model.schema import Table, validate
 from ssncompare.model.text import require_readable
 from ssncompare.problems.base import Problem
+from ssncompare.problems.plain import PlainProblem
 from ssncompare.result import Result
 from ssncompare.study.plan.case import Case, Solver
 from ssncompare.study.plan.model_file import Sizes, load_model_file
@@ -25,20 +26,24 @@ from ssncompare.study.plan.model_file import Sizes, load_model_file
 class Model:
     """A problem with its sizes and solvers, for `run`, `solve`, or a .py file given to a command.
 
-    `problem` is a `Problem` subclass, called as `problem(n, **data)`. It may instead be a catalogue
-    name or a TOML file: the solvers given here then join that model's own.
+    `problem(n, **data)` builds what the solvers get. If that is a `Problem`, it judges them, and
+    otherwise the first of `nlps` does. `problem` may instead be a catalogue name or a TOML file:
+    the solvers given here then join that model's own.
     """
 
-    problem: Callable[..., Problem] | str | Path
+    problem: Callable[..., Any] | str | Path
     _: KW_ONLY
     sizes: Sequence[int] | None = None
     solvers: Mapping[str, Callable[[Any], Result]] = field(default_factory=dict)
     """Hand-coded solvers by name: `solver(problem)` returns a `Result`."""
     nlps: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
-    """NLPs for IPOPT by name: `nlp(problem)` returns a `CasadiNlp` or a `PyomoNlp`."""
+    """NLPs for IPOPT by name: `nlp(problem)` returns a Pyomo or CasADi model."""
     data: Mapping[str, Any] = field(default_factory=dict)
     name: str = ""
     title: str = ""
+    weights: Callable[[Any], Mapping[str, Any]] | None = None
+    """Without a `Problem`: `weights(problem)` gives some variables' weights or mass matrices."""
+    _script: Path | None = field(default=None, repr=False)
 
 
 class _SizeList(Table):
@@ -68,7 +73,13 @@ def load_user_model(
         builtin = load_model_file(model.problem, settings, sizes).solvers
         solvers = [*own, *(solver.name for solver in builtin)]
     case = load_model_file(model.problem, settings, sizes, [own.get(s, s) for s in solvers])
-    return replace(case, name=model.name or case.name, title=model.title or case.title)
+    return replace(
+        case,
+        name=model.name or case.name,
+        title=model.title or case.title,
+        in_python=True,
+        script=model._script,
+    )
 
 
 def _own_problem(
@@ -80,7 +91,7 @@ def _own_problem(
     solvers: Sequence[str],
 ) -> Case:
     if not callable(model.problem):
-        raise InputError("the problem must be a Problem subclass, a catalogue name or a file")
+        raise InputError("the problem must be a class or function, a catalogue name or a file")
     if not solvers:
         raise InputError("the model has neither solvers nor nlps")
     if unknown := [solver for solver in solvers if solver not in own]:
@@ -89,23 +100,48 @@ def _own_problem(
     data = {**model.data, **{key.removeprefix("data."): value for key, value in settings.items()}}
     signature = inspect.signature(model.problem)
     try:
-        signature.bind(listed[0], **data)
+        bound = signature.bind(listed[0], **data)
     except TypeError as error:
         stray = [key for key in data if key not in signature.parameters]
         hint = f"; {suggestion(stray[0], list(signature.parameters)[1:])}" if stray else ""
         raise InputError(f"data: the problem's constructor does not fit: {error}{hint}") from None
-    ordered = sorted(set(listed))
+    ordered, judge = sorted(set(listed)), next(iter(model.nlps.values()), None)
+    if inspect.isclass(model.problem) and issubclass(model.problem, Problem):
+        judge = None
+    bound.apply_defaults()
+    defaults = {
+        name: value
+        for name, value in list(bound.arguments.items())[1:]
+        if signature.parameters[name].default is not inspect.Parameter.empty
+    }
     return Case(
         name=name,
         origin=name,
         title=model.title,
         problem=getattr(model.problem, "__name__", name),
-        make_problem=partial(model.problem, **data),
+        make_problem=partial(_built, partial(model.problem, **data), judge, model.weights),
         sizes=dict.fromkeys(solvers, ordered),
         solvers=[own[solver] for solver in dict.fromkeys(solvers)],
         description={"sizes": ordered, "data": data},
-        definition=data,
+        definition=defaults | data,
+        former_definition=data,
+        in_python=True,
+        functions=(model.problem, judge, model.weights),
+        script=model._script,
     )
+
+
+def _built(
+    build: Callable[[int], Any],
+    judge: Callable[[Any], Any] | None,
+    weights: Callable[[Any], Any] | None,
+    n: int,
+) -> Problem:
+    if isinstance(content := build(n), Problem):
+        return content
+    if judge is None:
+        raise InputError("nothing can judge the answers; give the model an NLP, or build a Problem")
+    return PlainProblem(content, n, judge, weights)
 
 
 def read_python_models(path: Path) -> list[Model]:
@@ -136,6 +172,7 @@ def read_python_models(path: Path) -> list[Model]:
             model,
             name=model.name or (path.stem if len(models) == 1 else variable),
             problem=_beside(folder, model.problem),
+            _script=path.resolve(),
         )
         for variable, model in models.items()
     ]

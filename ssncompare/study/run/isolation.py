@@ -7,21 +7,20 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import cloudpickle
 import psutil
 
 from ssncompare.errors import InputError
 from ssncompare.result import Status
 from ssncompare.study.environment import THREAD_VARIABLES, machine_memory
-from ssncompare.study.plan.fingerprint import is_users_module
 from ssncompare.study.plan.runs import Run
 from ssncompare.study.record import Record
+from ssncompare.study.run.packing import packed
 
 _POLL_SECONDS = 0.02
 # Else glibc hands each temporary array back to the system, and the next one faults its pages in.
@@ -56,8 +55,8 @@ class Task:
         # The other solvers stay behind, and with them the libraries that they would import.
         case = replace(run.case, solvers=[run.solver])
         try:
-            with _sent_by_value(run.solver.function, case.make_problem):
-                pickled = cloudpickle.dumps((case, run.solver, run.n, *review))
+            functions = run.solver.function, *case.functions
+            pickled = packed((case, run.solver, run.n, *review), *functions)
         except Exception as error:
             raise InputError(
                 f"{case.origin}: the model cannot be sent to another process ({error}); "
@@ -66,21 +65,6 @@ class Task:
         modules = [case.module_of(run.solver), run.engine and "ssncompare.nlp.ipopt"]
         path = [os.path.abspath(entry) for entry in sys.path]
         return cls(pickled, run.solver.side, [m for m in modules if m], path, limits)
-
-
-@contextmanager
-def _sent_by_value(*functions: object) -> Iterator[None]:
-    """Pack a user's code whole, since another process may be unable to import its module."""
-    names = {getattr(getattr(f, "func", f), "__module__", "") for f in functions}
-    names = (names & sys.modules.keys()) - cloudpickle.list_registry_pickle_by_value()
-    modules = [sys.modules[name] for name in names if is_users_module(name)]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
 
 
 class Runner:

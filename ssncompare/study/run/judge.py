@@ -8,8 +8,9 @@ import numpy as np
 
 from ssncompare.arrays import Fields
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Problem
-from ssncompare.problems.builtin import BuiltinProblem
+from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
 from ssncompare.problems.convex import DISTANCE, Accuracy, ConvexProblem
+from ssncompare.problems.plain import PlainProblem
 from ssncompare.result import Result, Status
 from ssncompare.space.sample import Sample, norm
 from ssncompare.space.scale import Scale, apparent_objective_scale, apparent_scale
@@ -17,6 +18,7 @@ from ssncompare.study.conclude.agreement import Answer, Opinion
 from ssncompare.study.record import Record
 
 _UNKNOWN = Scale(np.nan)
+_LARGEST_KEPT = 2_000_000
 _STALLED = (Status.INACCURATE, Status.CYCLED, Status.DIVERGED, Status.MAX_ITERATIONS)
 
 
@@ -41,13 +43,17 @@ class Judged:
     other_seconds: float | None = None
     """The time of the starts that did not give this answer."""
     opinion: Opinion | None = None
+    parts: dict[str, float] = field(default_factory=dict)
+    """Of the residual."""
+    feasible: bool = False
 
     @property
     def answer(self) -> Answer:
         assert self.sample is not None
-        return Answer(self.sample, self.scale.size, self.objective, self.objective_scale)
+        variables = self._fields() if isinstance(self.problem, PlainProblem) else None
+        return Answer(self.sample, self.scale.size, self.objective, self.objective_scale, variables)
 
-    def record(self) -> Record:
+    def record(self, *, with_fields: bool = False) -> Record:
         problem, result, sample = self.problem, self.result, self.sample
         row: dict[str, Any] = {**result.counts, **self.scalars}
         row |= {"h": problem.h, "unknowns": problem.unknowns, "engine": result.engine}
@@ -67,7 +73,30 @@ class Judged:
         row["norm"] = norm(sample.values, sample.weights)
         row |= {"error_scale": self.scale.size, "absolute_floor": self.scale.floor}
         row |= {"objective_size": self.objective_size, "objective_scale": self.objective_scale}
-        return Record(row, result.history, sample, problem.convex, problem.pictures(result))
+        panels = problem.pictures(result) if self.status == Status.CONVERGED else []
+        record = Record(row, result.history, sample, problem.convex, panels, feasible=self.feasible)
+        record.fields = self._fields() if with_fields else {}
+        if isinstance(problem, PlainProblem):
+            record.judge, record.sense = "nlp", problem.sense
+        elif not isinstance(problem, BuiltinProblem):
+            record.judge = "own"
+        return record
+
+    def _fields(self) -> dict[str, Sample]:
+        """Each array as a sample, at the points that are as many as its entries."""
+        problem, fields = self.problem, self.result.fields
+        if isinstance(problem, PlainProblem):
+            return problem.samples(fields)
+        places = [self.answer.sample.points]
+        if isinstance(problem, PdeProblem):
+            places += [problem.space.points, problem.space.points[problem.space.interior]]
+        by_size = {len(points): points for points in places if points is not None}
+        arrays = {name: np.atleast_1d(values) for name, values in fields.items()}
+        return {
+            name: Sample(values, 1 / len(values), by_size.get(len(values)))
+            for name, values in arrays.items()
+            if 0 < values.size <= _LARGEST_KEPT and values.ndim <= 2
+        }
 
 
 def judge(problem: Problem, result: Result, seconds: float, *, regularised: bool = False) -> Judged:
@@ -96,14 +125,41 @@ def judge(problem: Problem, result: Result, seconds: float, *, regularised: bool
             residual = problem.residual(fields)
     parts = residual if isinstance(residual, Mapping) else {"optimality system": residual}
     worst = max(parts, key=lambda name: np.nan_to_num(abs(parts[name]), nan=np.inf))
-    judged.residual = float(abs(parts[worst]))
-    judges_fully = isinstance(problem, BuiltinProblem) and not regularised
+    judged.residual, judged.parts = float(abs(parts[worst])), dict(parts)
+    judges_fully = isinstance(problem, BuiltinProblem | PlainProblem) and not regularised
     claimed = result.converged or (judges_fully and result.status in _STALLED)
     if claimed and judged.residual <= RESIDUAL_LIMIT and np.isfinite(judged.objective):
         _accept(judged, accuracy)
-    elif claimed:
+        return judged
+    if claimed:
         _reject(judged, worst, accuracy)
+    if judged.status != Status.INFEASIBLE and np.isfinite(judged.objective):
+        _keep_for_comparison(judged)
     return judged
+
+
+def _keep_for_comparison(judged: Judged) -> None:
+    """A rejected answer can still show which side is wrong."""
+    problem = judged.problem
+    with np.errstate(all="ignore"):
+        judged.sample = problem.compared(judged.result.fields)
+    _use_apparent_scales(judged)
+    notes = [judged.message]
+    if len(judged.parts) > 1:
+        listed = ", ".join(f"{name} {abs(value):.1e}" for name, value in judged.parts.items())
+        notes.append(f"all parts: {listed}")
+    if isinstance(problem, PlainProblem):
+        notes += problem.remarks(judged.result.fields)
+    judged.message = "; ".join(filter(None, notes))
+
+
+def _use_apparent_scales(judged: Judged) -> None:
+    assert judged.sample is not None
+    judged.scale, judged.objective_size = (
+        apparent_scale(judged.sample),
+        judged.problem.objective_size(),
+    )
+    judged.objective_scale = apparent_objective_scale(judged.objective, judged.objective_size)
 
 
 def _accept(judged: Judged, accuracy: Accuracy | None) -> None:
@@ -114,15 +170,11 @@ def _accept(judged: Judged, accuracy: Accuracy | None) -> None:
         judged.scale, judged.objective_size = accuracy.scale, problem.energy_scale(accuracy.scale)
         judged.objective_scale = max(abs(judged.objective), judged.objective_size)
     else:
-        judged.scale, judged.objective_size = (
-            apparent_scale(judged.sample),
-            problem.objective_size(),
-        )
-        judged.objective_scale = apparent_objective_scale(judged.objective, judged.objective_size)
+        _use_apparent_scales(judged)
     notes = [result.message]
     if not result.converged:
         notes = [f"the solver stalled ({result.status}), but the judge accepts its answer"]
-    if isinstance(problem, BuiltinProblem):
+    if isinstance(problem, BuiltinProblem | PlainProblem):
         notes += problem.remarks(fields)
     if judged.scale.floor:
         limit = ERROR_LIMIT * judged.scale.size
@@ -136,10 +188,7 @@ def _reject(judged: Judged, worst: str, accuracy: Accuracy | None) -> None:
         reach = f"may be {accuracy.error:.1e} of" if accuracy.error < 1 else "may exceed"
         fault = f"the {DISTANCE} {reach} its variation (limit {ERROR_LIMIT:.0e})"
     else:
-        fault = (
-            f"the residual of the {worst} is {judged.residual:.1e} (limit {RESIDUAL_LIMIT:.0e}) "
-            f"and the objective {judged.objective:.6g}"
-        )
+        fault = f"the residual of the {worst} is {judged.residual:.1e} (limit {RESIDUAL_LIMIT:.0e})"
     if result.converged:
         judged.status, judged.message = Status.INACCURATE, f"the solver claims success, but {fault}"
     else:

@@ -17,7 +17,6 @@ import select
 import signal
 import sys
 import threading
-import traceback
 from importlib import import_module
 from pathlib import Path
 
@@ -26,6 +25,7 @@ import psutil
 from ssncompare.errors import InputError
 from ssncompare.result import Status
 from ssncompare.study.record import Record
+from ssncompare.study.run.packing import place_of
 from ssncompare.study.run.solving import solve_and_judge
 
 
@@ -70,9 +70,11 @@ def _serve(folder: Path) -> None:
     faulthandler.enable()
     _write(folder / "pid", str(os.getpid()).encode())
     try:
-        judged = solve_and_judge(*pickle.loads((folder / "task.pickle").read_bytes()))
+        case, *others = pickle.loads((folder / "task.pickle").read_bytes())
+        judged = solve_and_judge(case, *others)
         peak = _peak_megabytes()
-        record = judged.record()
+        with case.importing():
+            record = judged.record(with_fields=case.in_python)
         record.row["peak_mb"] = peak
     except InputError as error:
         _write(folder / "refusal", str(error).encode())
@@ -80,9 +82,8 @@ def _serve(folder: Path) -> None:
     except MemoryError:
         record = Record.failure(Status.OUT_OF_MEMORY, "an allocation failed")
     except BaseException as error:
-        frame = traceback.extract_tb(error.__traceback__)[-1]
-        place = f"{Path(frame.filename).name}, line {frame.lineno}"
-        record = Record.failure(Status.CRASHED, f"{type(error).__name__}: {error} ({place})"[:1000])
+        message = f"{type(error).__name__}: {str(error)[:900]} ({place_of(error)})"
+        record = Record.failure(Status.CRASHED, message)
     _write(folder / "record.npz", record.to_bytes())
 
 

@@ -11,6 +11,7 @@ from ssncompare.arrays import Fields
 from ssncompare.linalg.work import metered
 from ssncompare.problems.base import Problem
 from ssncompare.problems.builtin import BuiltinProblem, Start
+from ssncompare.problems.plain import PlainProblem
 from ssncompare.problems.registry import search_function
 from ssncompare.problems.starts import Found
 from ssncompare.result import Result, Status
@@ -23,6 +24,13 @@ def solve_and_judge(
     case: Case, solver: Solver, n: int, engine: str | None = None, reviewer: Solver | None = None
 ) -> Judged:
     """`reviewer` is an IPOPT solver that is then started from the answer, for its opinion."""
+    with case.importing():
+        return _solve_and_judge(case, solver, n, engine, reviewer)
+
+
+def _solve_and_judge(
+    case: Case, solver: Solver, n: int, engine: str | None, reviewer: Solver | None
+) -> Judged:
     problem = case.build(n)
     if isinstance(problem, BuiltinProblem):
         problem.assemble()
@@ -71,13 +79,20 @@ class _Runs:
 
     def solve(self, problem: Problem) -> Judged:
         case, solver = self.case, self.solver
-        run = partial(case.function_of(solver), problem)
-        referee = _Referee(problem) if solver.function is None else None
+        ours, plain = solver.function is None, isinstance(problem, PlainProblem)
+        if isinstance(problem, PlainProblem):
+            # The judge gets data of its own, which no solver has changed in place.
+            run, problem = partial(case.function_of(solver), problem.content), case.build(self.n)
+        else:
+            run = partial(case.function_of(solver), problem)
+        referee = _Referee(problem) if ours or plain else None
         if solver.side == "ipopt":
             # Imported here, so that a Newton run's memory holds neither CasADi nor IPOPT.
-            from ssncompare.nlp.ipopt import choose_engine, solve_nlp
+            from ssncompare.nlp.engines import choose_engine
+            from ssncompare.nlp.ipopt import solve_nlp
 
-            run = partial(solve_nlp, run, case.ipopt_options, choose_engine(self.engine), referee)
+            engine = choose_engine(self.engine)
+            run = partial(solve_nlp, run, case.ipopt_options, engine, referee, ours=ours)
         began = time.perf_counter()
         try:
             with metered() as work:
@@ -88,15 +103,18 @@ class _Runs:
         seconds = time.perf_counter() - began - (referee.seconds if referee else 0.0)
         if not isinstance(result, Result):
             raise TypeError(f"the solver must return a Result, not {type(result).__name__}")
+        if not ours and (fault := _contradiction(result)):
+            return Judged(problem, result, seconds, Status.CRASHED, fault)
         # A user's solver that takes steps outside our loop does work that we cannot see.
         if solver.side == "newton" and (
             solver.function is None or work.steps == _steps(result) > 0
         ):
             seen = {"factorisations": work.factorisations, "operator_solves": work.operator_solves}
             result.counts = seen | result.counts
-        if solver.function and solver.side == "newton":
+        if not (ours or plain) and solver.side == "newton":
             problem = case.build(self.n)  # A user's solver may have changed the data in place.
         self._made.append(judge(problem, result, seconds, regularised=solver.regularised))
+        self._made[-1].feasible = solver.side == "ipopt" and result.converged
         return self._made[-1]
 
     def best_of_starts(self, problem: BuiltinProblem[Any], first: Judged) -> Judged:
@@ -121,6 +139,18 @@ class _Runs:
             note = f"a further start gave this answer; the first ended {end}"
             best.message = "; ".join(filter(None, (best.message, note)))
         return best
+
+
+def _contradiction(result: Result) -> str | None:
+    """A history may leave steps out, but cannot hold more than were counted."""
+    if not (history := result.history):
+        return None
+    numbers = [step.iteration for step in history]
+    starts = max(len({step.stage for step in history}), result.outer_iterations or 1)
+    steps = max(max(numbers) - min(numbers), len(history) - starts)
+    if steps <= result.iterations:
+        return None
+    return f"the solver's count is {result.iterations}, but its history has {steps} steps"
 
 
 def _steps(result: Result) -> int:

@@ -12,6 +12,7 @@ from ssncompare.result import Status
 from ssncompare.study.conclude.tables import disputes
 from ssncompare.study.conclude.verdict import verdict
 from ssncompare.study.plan.case import Case
+from ssncompare.study.plan.command import Command
 from ssncompare.study.plan.runs import Run, check_runs, plan_runs
 from ssncompare.study.record import Record
 from ssncompare.study.run.executors import run_locally, run_on_cluster
@@ -31,6 +32,7 @@ class Execution:
     engine: str | None = None
     refine: float | None = None
     """Seconds to spend on further sizes."""
+    resume: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.jobs, int) or self.jobs < 1:
@@ -91,7 +93,14 @@ class Sweep:
     ) -> None:
         """Add a row for each run, unless it ends with a status that is `dropped`."""
         for run in runs:
-            if folder and (stored := folder.results.records.get(run.key)) and stored.converged:
+            # Nothing shows whether another program's code has changed.
+            resumes = self.execution.resume and not isinstance(run.solver.function, Command)
+            if (
+                resumes
+                and folder
+                and (stored := folder.results.records.get(run.key))
+                and stored.converged
+            ):
                 results.add(stored)
         pending = [run for run in runs if run.key not in results.records]
         counting = progress.counting(len(pending), len(runs) - len(pending))

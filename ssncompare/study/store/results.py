@@ -5,13 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from ssncompare.nlp.ipopt import DEFAULT_OPTIONS
+from ssncompare.nlp.options import DEFAULT_OPTIONS
 from ssncompare.study.conclude.summary import summary_table
 from ssncompare.study.conclude.tables import (
     CaseKey,
     Picture,
     Tables,
     compared_rows,
+    difference_picture,
     iterations_table,
     runs_table,
 )
@@ -36,6 +37,9 @@ def describe_case(case: Case) -> dict[str, Any]:
         "solvers": [solver.name for solver in case.solvers],
         "methods": {solver.name: case.method_of(solver) for solver in case.solvers},
         "definition": digest(case.definition),
+        "former_definition": None
+        if case.former_definition is None
+        else digest(case.former_definition),
         "fingerprint": case.fingerprint,
         "model": case.description,
     }
@@ -110,4 +114,4 @@ def _best_pictures(records: Sequence[Record]) -> list[Picture]:
     for record in sorted(records, key=lambda record: -record.row["n"]):
         further = record.panels[len(pictures) :]
         pictures += [Picture(record.row["solver"], record.row["n"], panel) for panel in further]
-    return pictures
+    return [*pictures, picture] if (picture := difference_picture(records)) else pictures
