@@ -24,6 +24,8 @@ class Setting:
         self.rate = self.stiffness / self.length**2
         """The unit of the operator."""
         self.load = self.rate * self.amplitude
+        self.conductance = self.stiffness / self.length
+        self.boundary: dict[str, dict[str, Any]] = {}
         sides = [1, 0.4] if self.shape == "rectangle" else [1] * self.dimension
         self.domain: dict[str, Any] = {
             "disc": {"shape": "disc", "radius": self.length},
@@ -59,10 +61,30 @@ class Setting:
             table["convection"] = [speed * self.stiffness / self.length for speed in speeds]
         return table
 
+    def walls(self, offset: float = 0.0, *, chance: float = 0.35) -> None:
+        """Perhaps give the far end of the domain, and the rest, conditions of their own."""
+        dice = self.dice
+        if not dice.chance(chance):
+            return
+        transfer, flux = dice.power(-1, 3) * self.conductance, self.conductance * self.amplitude
+        level = self.formula(dice.pick("0", "0.05", "X/20"), self.amplitude, offset)
+        held, insulated = {"value": level}, {"flux": 0}
+        heated = {"flux": self.formula(dice.pick("0", "0.3", "-X/2"), flux)}
+        cooled = {"transfer": transfer, "flux": transfer * offset}
+        end, rest = dice.pick(
+            (heated, held), (held, insulated), (cooled, insulated), (heated, cooled), (held, cooled)
+        )
+        self.boundary = {"end": {"where": self.formula("X > 0.713"), **end}, "all": dict(rest)}
+
     def draw(
         self, data: dict[str, Any], operator: dict[str, Any] | None, unit: float, **more: Any
     ) -> Draw:
-        tables = {"domain": self.domain, "operator": operator, "data": data}
+        tables = {
+            "domain": self.domain,
+            "operator": operator,
+            "boundary": self.boundary,
+            "data": data,
+        }
         return Draw(self.n, {k: v for k, v in tables.items() if v}, unit, **more)
 
 
@@ -74,6 +96,14 @@ def obstacle(dice: Dice, units: Units) -> Draw:
     if kind == "general":
         bounds["lower"] = dice.pick(0, -0.02, "0.1 - 2*(X - 0.5)^2")
         bounds |= {"upper": dice.pick(0.15, "0.3 + X/10")} if dice.chance(0.5) else {}
+        at.walls(offset, chance=0.6)
+        if "flux" in at.boundary.get("end", {}) and dice.chance(0.5):
+            kind, at.boundary["end"]["lower"] = (
+                "signorini",
+                at.formula(bounds.pop("lower"), at.amplitude, offset),
+            )
+        if not at.boundary:  # Against a natural part, a flow can cost the operator its coercivity.
+            operator = at.operator(reaction=False, flow=True)
     elif kind == "uneven":
         source, bounds = f"where(X < 0.493, -{dice.power(2, 9)}, 10)", {"lower": 0}
     else:
@@ -109,14 +139,37 @@ def elliptic_control(dice: Dice, units: Units) -> Draw:
         law = dice.pick("10*V^3", "exp(V) - 1", "V + V^3", "sinh(2*V)")
         data["nonlinearity"] = f"{at.load!r}*({law.replace('V', f'(s/{at.amplitude!r})')})"
     if dice.chance(0.2):
+        data["observed"] = at.formula(dice.pick("X < 0.563", "X > 0.313", "1 + 9*X^2"))
+    at.walls(chance=0.5)
+    unit = at.load
+    if at.boundary and dice.chance(0.6):
+        unit, kind = _move_control_to_the_end(at, data), f"{kind} on the boundary"
+    elif dice.chance(0.2):
         data["region"] = at.formula("X < 0.613")
-    return at.draw(data, at.operator(flow=True), at.load if alpha else at.amplitude, kind=kind)
+    if at.boundary and "nonlinearity" in data and "flux" in (rest := at.boundary["all"]):
+        rest["nonlinearity"] = f"{at.length!r}*{data.pop('nonlinearity')}"
+    return at.draw(data, at.operator(flow=True), unit if alpha else at.amplitude, kind=kind)
+
+
+def _move_control_to_the_end(at: Setting, data: dict[str, Any]) -> float:
+    """Rewrite the control's data in the unit of a Dirichlet value or a flux, and return that."""
+    unit = at.amplitude * (1 if "value" in at.boundary["end"] else at.conductance)
+    share, data["control_on"] = unit / at.load, ["end"]
+    factors = {
+        "alpha": at.length / share**2,
+        "beta": at.length / share,
+        "lower": share,
+        "upper": share,
+    }
+    data |= {key: data[key] * factor for key, factor in factors.items() if key in data}
+    return unit
 
 
 def measure_control(dice: Dice, units: Units) -> Draw:
     at = Setting(dice, units)
     target, alpha = at.formula(at.profile(), at.amplitude), dice.power(-6, -1.5)
     data = {"target": target, "alpha": alpha * at.amplitude / at.rate}
+    at.walls()
     return at.draw(data, at.operator(flow=True), at.amplitude)
 
 
@@ -126,6 +179,7 @@ def minimum_effort(dice: Dice, units: Units) -> Draw:
     data = {"target": at.formula(at.profile(), at.amplitude), "alpha": alpha}
     if dice.chance(0.3):
         data["region"] = at.formula("X < 0.613")
+    at.walls()
     return at.draw(data, at.operator(flow=True), at.amplitude)
 
 
@@ -140,6 +194,7 @@ def minimal_invasion(dice: Dice, units: Units) -> Draw:
     }
     if dice.chance(0.5):
         data["observed"] = at.formula("X > 0.413")
+    at.walls()
     return at.draw(data, at.operator(flow=True), at.load)
 
 
@@ -154,7 +209,10 @@ def dirichlet_control(dice: Dice, units: Units) -> Draw:
     }
     for key, value in (("lower", 0), ("upper", 0.5), ("initial", 1)):
         data |= {key: value * at.amplitude} if dice.chance(0.5) else {}
-    return at.draw(data, at.operator(), at.amplitude)
+    at.walls(chance=0.5)
+    held = [name for name, part in at.boundary.items() if "value" in part]
+    at.boundary = at.boundary if held else {}
+    return at.draw(data | ({"control_on": held} if held else {}), at.operator(), at.amplitude)
 
 
 def l1_fitting(dice: Dice, units: Units) -> Draw:
@@ -186,6 +244,8 @@ def bingham(dice: Dice, units: Units) -> Draw:
     source, viscosity, stress, closed = at.profile(), at.material(), dice.power(-3, -0.7), None
     if kind != "general":  # The square's flow stops at 0.2651, and the channel's at 1/2.
         source, viscosity, stress = "1", "1", dice.between(0.2, 0.26)
+    else:
+        at.walls()
     if kind == "channel":
         closed = -((1 / 2 - stress) ** 3) / 3, 2 / ((1 / 2 - stress) * at.n) ** 2
     data = {
@@ -220,6 +280,7 @@ def friction(dice: Dice, units: Units) -> Draw:
         "source": at.formula(at.profile(), at.load),
         "friction": at.formula(bound, dice.power(-3, 0) * at.load * at.length),
     }
+    at.walls()
     return at.draw(data, operator, at.amplitude)
 
 

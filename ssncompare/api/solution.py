@@ -18,7 +18,7 @@ from ssncompare.report.findings import history_log
 from ssncompare.report.markup import slug
 from ssncompare.result import Status, Step
 from ssncompare.study.plan.runs import ModelSource, Run, check_runs, plan_cases, plan_runs
-from ssncompare.study.run.judge import Judged
+from ssncompare.study.run.judge import Judged, pictures_of
 from ssncompare.study.run.solving import solve_and_judge
 from ssncompare.study.store.files import csv_text, write_atomically
 from ssncompare.study.store.folder import make_folder
@@ -63,7 +63,7 @@ class Solution:
         np.savez(arrays, **present)
         contents = {".npz": arrays.getvalue(), "-history.csv": csv_text(self.history).encode()}
         with house_style():
-            for index, panel in enumerate(problem.pictures(self._judged.result), 1):
+            for index, panel in enumerate(pictures_of(problem, self._judged.result), 1):
                 contents[f"-{index}.png"] = png_bytes(draw(panel))
         paths = [folder / f"{stem}{ending}" for ending in contents]
         for path, content in zip(paths, contents.values(), strict=True):
@@ -82,7 +82,7 @@ class Solution:
         from ssncompare.report import notebook
         from ssncompare.report.pictures import draw
 
-        panels = self._judged.problem.pictures(self._judged.result)
+        panels = pictures_of(self._judged.problem, self._judged.result)
         shown = ((panel.title, draw(panel)) for panel in panels)
         text = "; ".join(filter(None, (repr(self), self.message)))
         return notebook.cell(text, [history_log(self.history)] * (len(self.history) > 0), shown)

@@ -58,7 +58,7 @@ def radii(
     # A multiplier with the margin m adds m|Λe| to the left side, and G to the right. As no such
     # summand exceeds the whole right side, it is at least a spring's energy. So a rigid zone or a
     # contact set bounds the error even where Q hardly does.
-    budget, matrix = imbalance * radius + 2 * gap, form.hessian
+    budget, matrix = imbalance * radius + 2 * gap, (form.hessian + form.hessian.T) / 2
     for part, multiplier in (pair for pair in pairs if pair[1].size):
         springs = (part.term.weights * part.term.margin(multiplier)) ** 2 / budget
         cap = _STIFFEST * form.hessian.diagonal().max() / part.matrix.power(2).sum(axis=1).max()

@@ -22,6 +22,10 @@ _SPOILT = 1e-4
 """The share of a solution's energy that one step of refinement may still correct."""
 
 
+def as_matrix(diagonal: Array | Sparse) -> Sparse:
+    return diagonal if sparse.issparse(diagonal) else sparse.diags_array(diagonal)
+
+
 class FourthOrder:
     """Picks the best method for each system, and keeps what later ones can reuse."""
 
@@ -34,12 +38,16 @@ class FourthOrder:
         self._doubtful, self._too_stiff = diagonal.max() > _CONTRAST * diagonal.min(), False
 
     def solve(self, diagonal: Array, rhs: Array, slopes: Array | None = None) -> Array:
-        """`diagonal` is E, and `slopes` is D, by default 1. `rhs` may have several columns."""
+        """`diagonal` is E, and `slopes` is D, by default 1. `rhs` may have several columns.
+
+        In two and three dimensions E may also be a sparse matrix.
+        """
         if self.dimension == 1:
             return self.banded(diagonal, rhs, slopes)
         # A sparse factor costs as much as a dense one on a few cross-sections of the grid.
-        few = (7 if self.dimension == 2 else 3) * len(diagonal) ** (1 - 1 / self.dimension)
-        if self.sine and slopes is None and rhs.ndim == 1 and np.count_nonzero(diagonal) <= few:
+        few = (7 if self.dimension == 2 else 3) * len(rhs) ** (1 - 1 / self.dimension)
+        plain = slopes is None and rhs.ndim == diagonal.ndim == 1
+        if self.sine and plain and np.count_nonzero(diagonal) <= few:
             return self.on_support(diagonal, rhs)
         if not self._too_stiff:
             with suppress(np.linalg.LinAlgError):
@@ -55,12 +63,17 @@ class FourthOrder:
     def factorised(self, diagonal: Array, rhs: Array, slopes: Array | None = None) -> Array:
         """By a Cholesky factor, on a fixed pattern. Raises `LinAlgError` if rounding spoils it."""
         matrix = self._normal.copy() if slopes is None else self._product(slopes)
-        matrix.setdiag(matrix.diagonal() + diagonal)
+        if diagonal.ndim == 1:
+            matrix.setdiag(matrix.diagonal() + diagonal)
+        else:
+            matrix = matrix + diagonal
         solve = self._cholesky.factorise(matrix).solve
         x, factors = solve(rhs), (1 if slopes is None else slopes) / self.weights
-        if not self._doubtful:
+        if not (self._doubtful or (slopes is not None and slopes.max() > _CONTRAST)):
             return x
-        left = rhs - self.stiffness @ (factors * (self.stiffness.T @ x).T).T - (diagonal * x.T).T
+        left = (
+            rhs - self.stiffness @ (factors * (self.stiffness.T @ x).T).T - as_matrix(diagonal) @ x
+        )
         correction = solve(left)
         if np.any(np.sum(correction * left, axis=0) > _SPOILT * np.sum(x * rhs, axis=0)):
             raise np.linalg.LinAlgError("the product has lost too many digits")
@@ -68,11 +81,11 @@ class FourthOrder:
 
     def mixed(self, diagonal: Array, rhs: Array, slopes: Array | None = None) -> Array:
         """For x and W⁻¹Kᵀx together, which is slower but does not square K's condition number."""
-        stiffness, size, unit = self.stiffness, len(diagonal), self._unit
+        stiffness, size, unit = self.stiffness, len(rhs), self._unit
         scaled = stiffness if slopes is None else stiffness @ sparse.diags_array(slopes)
         matrix = sparse.block_array(
             [
-                [scaled, sparse.diags_array(unit * diagonal)],
+                [scaled, unit * as_matrix(diagonal)],
                 [-sparse.diags_array(self.weights), unit * stiffness.T],
             ],
             format="csr",

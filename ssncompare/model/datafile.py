@@ -15,6 +15,12 @@ from ssncompare.model.readers import FileOptions, read_numbers
 from ssncompare.model.scattered import interpolate_scattered, without_repeats
 
 
+def find_file(name: str, folder: Path) -> Path:
+    """Beside the model, or else in the catalogue, so that copies of its models still run."""
+    path = folder / name.replace("\\", "/")
+    return path if path.exists() else catalogue_data().get(name, path)
+
+
 @dataclass
 class DataFile:
     """The contents of `{ file = "…" }`: a plain grid of values, an image, or scattered points."""
@@ -36,10 +42,7 @@ class DataFile:
         except pydantic.ValidationError as failure:
             error = failure.errors()[0]
             raise InputError(f"{error['loc'][0]}: {error['msg'].lower()}") from None
-        path = folder / options.file.replace("\\", "/")
-        # So that a catalogue model still runs when it has been copied elsewhere.
-        if not path.exists() and options.file in (shipped := catalogue_data()):
-            path = shipped[options.file]
+        path = find_file(options.file, folder)
         numbers = read_numbers(path, options)
         rows = options.rows or ("-y" if numbers.is_image else "y")
         layout = "grid" if numbers.is_image or options.rows else options.layout

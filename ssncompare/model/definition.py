@@ -6,10 +6,10 @@ Baselines store a digest of this, so a change here makes every user's rows "not 
 from typing import Any
 
 from ssncompare.model.datafile import DataFile
-from ssncompare.model.fields import Constant, FileField, FormulaField
+from ssncompare.model.fields import Constant, FileField, FormulaField, GroupField
 from ssncompare.model.formula import Formula
 from ssncompare.model.meshfile import MeshFile
-from ssncompare.model.schema import Table
+from ssncompare.model.schema import ModelTables, Table
 
 
 def definition(value: Any) -> Any:
@@ -19,6 +19,10 @@ def definition(value: Any) -> Any:
             return {name: definition(getattr(value, name)) for name in value.model_fields_set}
         case list() | tuple():
             return [definition(entry) for entry in value]
+        case dict():
+            return {name: definition(entry) for name, entry in value.items()}
+        case GroupField():
+            return {"groups": definition(value.materials)}
         case Constant():
             return value.value
         case FormulaField():
@@ -32,3 +36,18 @@ def definition(value: Any) -> Any:
         case MeshFile():
             return [value.points, value.simplices]
     return value
+
+
+def model_definition(tables: ModelTables[Any]) -> Any:
+    """A mesh's groups count only for a model that can use them."""
+    found = definition(tables) | {"exact": None}
+    if tables.domain.path and _names_groups(found):
+        found["groups"] = tables.domain.path.groups
+    return found
+
+
+def _names_groups(value: Any) -> bool:
+    if isinstance(value, dict):
+        named = {"groups", "control_on"} & value.keys() or isinstance(value.get("boundary"), dict)
+        return bool(named) or _names_groups(list(value.values()))
+    return isinstance(value, list) and any(map(_names_groups, value))

@@ -14,6 +14,7 @@ MAX_MODEL_BYTES = 1 << 20
 DEFAULT_SOLVERS = ("ssn", "casadi")
 _TOP_LEVEL = {"problem", "title", "sizes", "solvers", "max_size", "sweep"}
 _TABLES = {"domain", "operator", "data", "exact", "options"}
+_FILE_KEYS = {"file", "layout", "rows", "column", "variable", "sheet", "header", "decimal"}
 
 # Strings and comments come first, so that only bare values are rewritten.
 _TYPED_VALUES = re.compile(
@@ -30,8 +31,8 @@ def catalogue() -> dict[str, Path]:
 
 
 def catalogue_data() -> dict[str, Path]:
-    """The images that those models read, by file name."""
-    return {path.name: path for path in _catalogue_folder().glob("*.png")}
+    """The images and meshes that those models read, by file name."""
+    return {p.name: p for p in _catalogue_folder().iterdir() if p.suffix in (".png", ".msh")}
 
 
 def _catalogue_folder() -> Path:
@@ -94,6 +95,9 @@ def with_settings(document: dict[str, Any], settings: Mapping[str, Any]) -> dict
 
 def key_path(key: str) -> list[str]:
     path = key.strip().split(".")
+    # The obstacle problem's [data] has a key `boundary` too, which may name a file.
+    if path[0] == "boundary" and len(path) > 1 and path[1] not in _FILE_KEYS:
+        return path
     return path if path[0] in _TOP_LEVEL | _TABLES else ["data", *path]
 
 

@@ -6,12 +6,14 @@ from typing import Annotated, Any
 
 import numpy as np
 import pydantic
+import scipy
 
-from ssncompare.arrays import Array, Indices
+from ssncompare.arrays import Array, Indices, Mask
 from ssncompare.errors import InputError, located
 from ssncompare.model.datafile import DataFile
 from ssncompare.model.formula import Formula
 from ssncompare.space.base import Coefficient, Space
+from ssncompare.space.mesh import RefinedMesh
 from ssncompare.space.sample import describe_point
 
 
@@ -82,6 +84,76 @@ class FileField(Field):
         return self.file.interpolate(points, bounds) + np.zeros(_shape(points, others))
 
 
+class GroupField(Field):
+    """A field for each material of a mesh file. On a node it is the mean over the cells around."""
+
+    def __init__(self, materials: dict[str, Field]) -> None:
+        self.materials = materials
+
+    def __str__(self) -> str:
+        return "the field by groups"
+
+    def on(self, space: Space, nodes: Indices | None = None, **others: Any) -> Array:
+        mesh, nodes = self._mesh(space), np.arange(space.size) if nodes is None else nodes
+        values, total = np.zeros(_shape(nodes, others)), np.zeros(len(nodes))
+        for field, cells in self._regions(mesh):
+            near = (share := mesh.nodal_mean(cells)[nodes]) > 0
+            values[..., near] += share[near] * field.on(space, nodes[near], **others)
+            total += share
+        return values / total
+
+    def share(self, space: Space, nodes: Indices) -> Array:
+        """For a set, how much of each node's weight lies in it."""
+        if not all(isinstance(f, Constant) and f.value in (0, 1) for f in self.materials.values()):
+            raise InputError(f"{self.key}: a set needs the value 1 or 0 for each group")
+        if not (share := self.on(space, nodes)).any():
+            raise InputError(f"{self.key}: this set holds no unknown node")
+        return share
+
+    def coefficient(self, space: Space) -> Coefficient:
+        mesh = self._mesh(space)
+        on_cells = np.zeros(len(mesh.simplices))
+        for field, cells in self._regions(mesh):
+            on_cells[cells] = field.at(mesh.centres[cells], space.bounds)
+
+        def sample(points: Array) -> Array:
+            if points.shape == mesh.centres.shape and np.allclose(points, mesh.centres, 1e-13, 0):
+                return on_cells
+            on_nodes = mesh.nodal_mean(on_cells)
+            if points is mesh.points:
+                return on_nodes
+            return on_nodes[scipy.spatial.KDTree(mesh.points).query(points)[1]]
+
+        return sample
+
+    def _values(self, points: Array, bounds: Array, others: dict[str, Any]) -> Array:
+        raise InputError("this key cannot be given by groups")
+
+    def _mesh(self, space: Space) -> RefinedMesh:
+        if not (isinstance(space, RefinedMesh) and space.groups.cells):
+            raise InputError(
+                f"{self.key}: a field by groups needs a mesh file with groups of cells"
+            )
+        return space
+
+    def _regions(self, mesh: RefinedMesh) -> list[tuple[Field, Mask]]:
+        groups = mesh.cell_groups
+        if stray := [name for name in self.materials if name not in groups]:
+            known = ", ".join(groups)
+            raise InputError(f"{self.key}: the mesh has no material '{stray[0]}'; it has {known}")
+        counts = np.sum([groups[name] for name in self.materials], axis=0)
+        if (counts != 1).any():
+            cell = np.flatnonzero(counts != 1)[0]
+            names = [name for name, cells in groups.items() if cells[cell]]
+            place = describe_point(mesh.centres[cell])
+            if counts[cell]:
+                both = " and ".join(name for name in names if name in self.materials)
+                raise InputError(f"{self.key}: the groups {both} overlap at {place}")
+            what = f"the material '{names[0]}'" if names else f"the cell at {place}, in no group,"
+            raise InputError(f"{self.key}: {what} has no value")
+        return [(field, groups[name]) for name, field in self.materials.items()]
+
+
 def _shape(points: Array, others: dict[str, Any]) -> tuple[int, ...]:
     return np.broadcast_shapes((len(points),), *map(np.shape, others.values()))
 
@@ -95,7 +167,7 @@ def sample_bounds(
     def sample(bound: Field | None, absent: float) -> Array:
         if bound is None or (isinstance(bound, Constant) and bound.value == absent):
             return np.full(_shape(points, others), absent)
-        return bound.at(points, space.bounds, **others)
+        return bound.on(space, nodes, **others)
 
     least, greatest = sample(lower, -np.inf), sample(upper, np.inf)
     if lower and upper and (least > greatest).any():
@@ -114,10 +186,16 @@ def sample_set(indicator: Field | None, space: Space, nodes: Indices) -> Array:
     """Which of the nodes lie in a set, given by a function that is 1 inside and 0 outside."""
     if indicator is None:
         return np.ones(len(nodes), dtype=bool)
-    values = indicator.on(space, nodes)
+    values = (
+        indicator.share(space, nodes)
+        if isinstance(indicator, GroupField)
+        else indicator.on(space, nodes)
+    )
     # A file's indicator function takes values in between where it is interpolated.
     valid = (values >= 0) & (values <= 1 + 1e-12)
-    if not (valid if isinstance(indicator, FileField) else np.isin(values, (0, 1))).all():
+    if not (
+        valid if isinstance(indicator, FileField | GroupField) else np.isin(values, (0, 1))
+    ).all():
         raise InputError(
             f"{indicator.key}: a set needs a condition, worth 1 inside and 0 outside, such as "
             f'"x < 0.5"; {indicator} takes other values'
@@ -172,6 +250,10 @@ def to_data_file(value: object, info: pydantic.ValidationInfo) -> DataFile:
 
 
 def to_field(value: object, info: pydantic.ValidationInfo) -> Field:
+    if isinstance(value, dict) and "groups" in value:
+        if len(value) > 1 or not (isinstance(value["groups"], dict) and value["groups"]):
+            raise InputError("expected { groups = { NAME = value, … } }, and no other key")
+        return GroupField({str(k): to_field(each, info) for k, each in value["groups"].items()})
     if isinstance(value, dict):
         return FileField(to_data_file(value, info))
     if _is_number(value):

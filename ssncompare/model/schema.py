@@ -7,7 +7,9 @@ import numpy as np
 import pydantic
 
 from ssncompare.arrays import Array
-from ssncompare.errors import InputError, located, suggestion
+from ssncompare.errors import InputError, located
+from ssncompare.model.boundary import Part
+from ssncompare.model.datafile import find_file
 from ssncompare.model.fields import (
     Count,
     Field,
@@ -18,6 +20,7 @@ from ssncompare.model.fields import (
     to_field,
 )
 from ssncompare.model.meshfile import MeshFile
+from ssncompare.model.tables import Table, default
 from ssncompare.space.base import Coefficients, Space, evaluate
 from ssncompare.space.box import Box, NodeGrid
 from ssncompare.space.mesh import RefinedMesh
@@ -25,38 +28,10 @@ from ssncompare.space.sample import describe_point
 from ssncompare.space.shapes import Disc, LShape
 
 
-class Table(pydantic.BaseModel):
-    """A TOML table. Defaults are written as in TOML, through `default`."""
-
-    model_config = pydantic.ConfigDict(extra="forbid", arbitrary_types_allowed=True)
-
-    @pydantic.model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, table: Any) -> Any:
-        """Accept keys in any letter case, and suggest the nearest for an unknown one."""
-        if not isinstance(table, dict):
-            return table
-        known = {name.lower(): name for name in cls.model_fields}
-        renamed = {}
-        for key, value in table.items():
-            name = known.get(str(key).strip().lower())
-            if name is None:
-                raise InputError(f"unknown key '{key}'; {suggestion(str(key), cls.model_fields)}")
-            if name in renamed:
-                raise InputError(f"the key '{name}' is given twice, in different letter case")
-            renamed[name] = value
-        return renamed
-
-
-def default(value: object) -> Any:
-    """A default that is converted like a value from the file."""
-    return pydantic.Field(default=value, validate_default=True)
-
-
 def _to_mesh(value: object, info: pydantic.ValidationInfo) -> MeshFile:
     if not isinstance(value, str):
         raise InputError(f"expected a file name in quotes, not {value!r}")
-    return MeshFile.read((info.context or {}).get("folder", Path()) / value.replace("\\", "/"))
+    return MeshFile.read(find_file(value, (info.context or {}).get("folder", Path())))
 
 
 def _to_fields(value: object, info: pydantic.ValidationInfo) -> Any:
@@ -109,7 +84,7 @@ class Domain(Table):
 
     def space(self, n: int) -> Space:
         if self.path:
-            return RefinedMesh(n, self.path.points, self.path.simplices)
+            return RefinedMesh(n, self.path.points, self.path.simplices, self.path.groups)
         if self.shape == "disc":
             return Disc(n, self.radius)
         if self.shape == "l-shape":
@@ -164,7 +139,7 @@ class Operator(Table):
 def _require_elliptic(coefficients: Coefficients, space: Space) -> None:
     entries = coefficients.diffusion_entries(space.dimension)
     constant = not any(map(callable, entries.values()))
-    points = space.points[:1] if constant else space.points[space.interior]
+    points = space.points[:1] if constant else space.coefficient_points
     matrices = np.zeros((len(points), space.dimension, space.dimension))
     for (row, column), entry in entries.items():
         matrices[:, row, column] = evaluate(entry, points)
@@ -201,6 +176,7 @@ class ModelTables(Table, Generic[DataT]):
 
     domain: Domain = default({})
     operator: Operator = default({})
+    boundary: dict[str, Part] = default({})
     data: DataT = default({})
     exact: Exact = default({})
 
@@ -234,8 +210,12 @@ def _cause(error: Any) -> str:
 def _label_fields(value: object, key: str) -> None:
     if isinstance(value, Field):
         value.key = key.lstrip(".")
+        _label_fields(getattr(value, "materials", None), f"{key}.groups")
     elif isinstance(value, Table):
         for name, entry in value:
+            _label_fields(entry, f"{key}.{name}")
+    elif isinstance(value, dict):
+        for name, entry in value.items():
             _label_fields(entry, f"{key}.{name}")
     elif isinstance(value, list):
         for index, entry in enumerate(value):

@@ -42,6 +42,7 @@ class Curved(NamedTuple):
     rows: Indices
     factors: Array
     variable: Variable
+    """With an entry, a unit and an origin for each of the rows."""
     function: Callable[[Any, Any], Any]
 
 
@@ -75,7 +76,7 @@ class Program:
         self._gradient, self._hessian = np.empty(0), sparse.csr_array((0, 0))
         self._matrix, self._lower, self._upper = sparse.csr_array((0, 0)), np.empty(0), np.empty(0)
         self._balls = np.empty((0, 0), dtype=int)
-        self._curved: Curved | None = None
+        self._curved: list[Curved] = []
         self._deviations: dict[Variable, Variable] = {}
 
     def variable(
@@ -108,7 +109,7 @@ class Program:
     ) -> None:
         """Add ½ (x − centre)ᵀ hessian (x − centre) + gradient · x. A vector is a diagonal."""
         if parts := inclusions_of(hessian):
-            assert not np.any(centre)
+            assert not np.any(centre) and not np.any(x.origin)
             _, deviation = self.product(hessian, x)
             self.add_cost(deviation, parts.forces[parts.nodes])
             hessian = parts.soft
@@ -124,7 +125,9 @@ class Program:
             return {x: matrix}
         if x not in self._deviations:
             count = len(parts.nodes)
-            self._deviations[x] = self.variable(count, x.unit * parts.softening[parts.nodes])
+            origin = parts.deviation @ np.full(x.columns.size, x.origin)
+            unit = x.unit * parts.softening[parts.nodes]
+            self._deviations[x] = self.variable(count, unit, origin=origin)
             self.constrain({x: parts.deviation, self._deviations[x]: -sparse.eye_array(count)})
         return {x: parts.soft, self._deviations[x]: parts.forces}
 
@@ -151,9 +154,14 @@ class Program:
         self._upper = np.r_[self._upper, (upper - offset) / units]
         return Rows(np.arange(len(self._lower) - len(units), len(self._lower)), units)
 
-    def add_function(self, rows: Rows, factors: Array, x: Variable, function: Any) -> None:
-        """Add factors · function(library, x) to the rows, entry by entry. Then it is not convex."""
-        self._curved = Curved(rows.indices, factors / rows.unit, x, function)
+    def add_function(
+        self, rows: Rows, at: Indices, factors: Array, x: Variable, function: Any
+    ) -> None:
+        """Add factors · function(library, x) to some rows, entry by entry. That is not convex."""
+        some = Variable(
+            x.columns[at], *(np.full(x.columns.size, v)[at] for v in (x.unit, x.origin))
+        )
+        self._curved.append(Curved(rows.indices[at], factors / rows.unit[at], some, function))
 
     def keep_in_balls(self, x: Variable, components: int) -> None:
         """Bound vectors, stored one component after another, by the variable's unit."""
@@ -171,9 +179,10 @@ class Program:
         v = nlp.variable(len(self._gradient), **self._columns)
         nlp.objective = casadi.dot(v, casadi_matrix(self._hessian / 2) @ v + self._gradient)
         body = casadi.densify(casadi_matrix(self._matrix) @ v)
-        if self._curved:
-            indices, factors, x, function = self._curved
-            values = function(casadi, x.origin + x.unit * v[x.columns.tolist()])
+        for indices, factors, x, function in self._curved:
+            values = function(
+                casadi, casadi.DM(x.origin) + casadi.DM(x.unit) * v[x.columns.tolist()]
+            )
             body[indices.tolist()] += casadi.DM(factors) * values
         rows = nlp.constrain(body, lower=self._lower, upper=self._upper)
         if self._balls.size:
@@ -188,10 +197,11 @@ class Program:
         terms = zip(pyomo_product(self._hessian / 2, v), self._gradient.tolist(), strict=True)
         model.cost = pyo.Objective(expr=sum(v[i] * (row + g) for i, (row, g) in enumerate(terms)))
         bodies = list(pyomo_product(self._matrix, v))
-        if self._curved:
-            indices, factors, x, function = self._curved
-            for row, factor, column in zip(indices, factors, x.columns.tolist(), strict=True):
-                bodies[row] = bodies[row] + factor * function(pyo, x.origin + x.unit * v[column])
+        for indices, factors, x, function in self._curved:
+            columns = np.c_[indices, x.columns].tolist()
+            numbers = np.c_[factors, x.origin, x.unit].tolist()
+            for (row, column), (factor, origin, unit) in zip(columns, numbers, strict=True):
+                bodies[row] = bodies[row] + factor * function(pyo, origin + unit * v[column])
         lower, upper, balls = self._lower.tolist(), self._upper.tolist(), self._balls.T.tolist()
         model.rows = pyo.Constraint(
             range(len(bodies)), rule=lambda _, i: (lower[i], bodies[i], upper[i])
@@ -215,7 +225,7 @@ class Program:
         return self.fields(Optimum(scaled, multipliers, self.objective_unit))
 
     def _options(self) -> dict[str, Any]:
-        linear, smooth = self._curved is None, not self._balls.size
+        linear, smooth = not self._curved, not self._balls.size
         constant = {"jac_c": linear, "jac_d": smooth, "hessian": linear and smooth}
         return {f"{name}_constant": "yes" for name in constant if constant[name]} | self.options
 

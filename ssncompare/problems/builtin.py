@@ -1,8 +1,11 @@
 """What the built-in problems have in common: they come from model files."""
 
 import copy
+import math
+import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NamedTuple, Self
@@ -12,11 +15,15 @@ import numpy as np
 from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError
 from ssncompare.linalg.direct import Cholesky
+from ssncompare.model.boundary import Boundary
 from ssncompare.model.fields import Field
 from ssncompare.model.schema import DataT, ModelTables, NewtonOptions, Table
 from ssncompare.problems.base import Problem
-from ssncompare.space.base import Space, evaluate
+from ssncompare.problems.statement import boundary_lines
+from ssncompare.space.base import Coefficients, Space, evaluate
 from ssncompare.space.operator import EllipticOperator
+from ssncompare.space.outline import parts_picture
+from ssncompare.space.panels import Panel
 
 
 class Feasibility(NamedTuple):
@@ -52,7 +59,9 @@ class BuiltinProblem(Problem, Generic[DataT]):
     Options: ClassVar[type[NewtonOptions]] = NewtonOptions
     """The schema of [options.ssn]."""
     tables: ClassVar[tuple[str, ...]] = ()
-    """Which of [domain] and [operator] a model may have."""
+    """Which of [domain], [operator] and [boundary] a model may have."""
+    no_boundary: ClassVar[str] = "it has no domain"
+    """Why not the last."""
     exact_keys: ClassVar[tuple[str, ...]] = ("state", "control", "objective")
     """The keys of [exact] that apply. The first that a model gives is the reported error."""
     statement: ClassVar[tuple[str, ...]]
@@ -80,6 +89,10 @@ class BuiltinProblem(Problem, Generic[DataT]):
     def statement_of(cls, data: DataT) -> tuple[str, ...]:
         """The statement without the terms that these data leave out."""
         return cls.statement
+
+    @classmethod
+    def statement_with_parts(cls, model: ModelTables[DataT]) -> tuple[str, ...]:
+        return (*cls.statement_of(model.data), *boundary_lines(model.boundary))
 
     @classmethod
     def methods_for(cls, data: DataT) -> dict[str, str]:
@@ -177,19 +190,90 @@ class BuiltinProblem(Problem, Generic[DataT]):
 class PdeProblem(BuiltinProblem[DataT]):
     """A problem on a domain, with an elliptic operator.
 
-    Its fields hold values on the interior nodes, or on all nodes if the boundary is free.
+    Its fields hold values on the unknown nodes, `space.interior`, or on all if none is fixed.
     """
 
-    tables: ClassVar[tuple[str, ...]] = ("domain", "operator")
+    tables: ClassVar[tuple[str, ...]] = ("domain", "operator", "boundary")
+    part_keys: ClassVar[tuple[str, ...]] = ()
+    """Which of `nonlinearity`, `lower` and `upper` a natural part may have."""
+    clamps_rest: ClassVar[bool] = True
+    """Whether the facets that no part covers have Dirichlet values."""
+    holds_itself: ClassVar[bool] = False
+    """Whether the problem adds to the operator, and sees to it that the sum is invertible."""
 
     def __init__(self, model: ModelTables[DataT], n: int) -> None:
         super().__init__(model, n)
+        for name, part in model.boundary.items():
+            for key in {"nonlinearity", "lower", "upper"} - {*self.part_keys}:
+                if getattr(part, key):
+                    owner = "elliptic-control" if key == "nonlinearity" else "obstacle"
+                    raise InputError(f"boundary.{name}.{key}: only the problem {owner} has this")
         self.space: Space = model.domain.space(n)
+        self.boundary = Boundary(model.boundary, self.space, clamps_rest=self.clamps_rest)
+        if model.boundary:
+            self.space = self.space.clamped_at(self.boundary.clamped)
         if not self.space.interior.size:
             raise InputError(f"sizes: the mesh has no interior node at n = {n}; refine it more")
-        self.operator = EllipticOperator(self.space, model.operator.coefficients(self.space))
+        self.operator = self.operator_for(model.operator.coefficients(self.space))
         self.h = self.space.h
         self.unknowns = self.space.interior.size
+        if not self.holds_itself:
+            self.require_anchor()
+
+    def operator_for(self, coefficients: Coefficients) -> EllipticOperator:
+        """With the transfer of the natural parts."""
+        if any(part.transfer for part in self.model.boundary.values()):
+            coefficients = replace(coefficients, springs=self.boundary.integrated("transfer"))
+        return EllipticOperator(self.space, coefficients)
+
+    def require_anchor(self) -> None:
+        """Refuse an operator that is singular because nothing holds a piece of the domain."""
+        space, coefficients = self.space, self.operator.coefficients
+        if space.fully_clamped:
+            return
+        held = space.on_boundary | (evaluate(coefficients.reaction, space.points) != 0)
+        held |= False if coefficients.springs is None else coefficients.springs != 0
+        pieces = space.pieces()
+        if not np.bincount(pieces, held).all():
+            raise InputError(
+                "boundary: with only fluxes and no reaction the operator is singular, for any "
+                "constant can be added to the state; give a part a `value` or a `transfer`"
+            )
+
+    @cached_property
+    def boundary_values(self) -> Array:
+        """On the Dirichlet nodes, `space.boundary`."""
+        if not self.model.boundary:
+            return np.zeros(self.space.boundary.size)
+        return self.boundary.values()[self.space.boundary]
+
+    @cached_property
+    def boundary_source(self) -> Array:
+        """What the fluxes and the Dirichlet values add to the source, on the unknown nodes."""
+        if not self.model.boundary:
+            return np.zeros(self.space.interior.size)
+        flux = self.boundary.integrated("flux")[self.space.interior]
+        return (flux - self.operator.coupling @ self.boundary_values) / self.operator.weights
+
+    def whole(self, state: Array) -> Array:
+        """The state on all nodes."""
+        return self.space.extend(state, self.boundary_values)
+
+    def part_pictures(self) -> list[Panel]:
+        parts = self.boundary.facets
+        return (
+            [parts_picture(self.space, parts | {"the rest": self.boundary.rest})] if parts else []
+        )
+
+    def remarks(self, fields: Fields) -> list[str]:
+        if (peclet := self.operator.peclet()) <= 1 + 1e-9:
+            return []
+        enough = math.ceil(self.n * peclet - 1e-6)
+        enough = 1 << (enough - 1).bit_length() if self.model.domain.path else enough
+        return [
+            f"at n = {self.n} the cell Péclet number is {peclet:.3g}, so the grid does not resolve "
+            f"the convection, and the state may oscillate; n = {enough} would do"
+        ]
 
     @classmethod
     def estimate_unknowns(cls, model: ModelTables[DataT], n: int) -> int:
@@ -199,6 +283,7 @@ class PdeProblem(BuiltinProblem[DataT]):
         _ = self.operator.stiffness
 
     def check(self) -> None:
+        self.warn()
         for key in ("state", "control"):
             exact = getattr(self.model.exact, key)
             if isinstance(exact, list):
@@ -206,13 +291,18 @@ class PdeProblem(BuiltinProblem[DataT]):
             if exact is not None:
                 self.interior_values(exact)
 
+    def warn(self) -> None:
+        for remark in self.remarks({}):
+            warnings.warn(f"operator: {remark}", stacklevel=1)
+
     def interior_values(self, field: Field) -> Array:
         return field.on(self.space, self.space.interior)
 
     def nodal(self, fields: Fields) -> dict[str, Array]:
         """The fields that live on nodes, extended to all of them, for files."""
         shapes = (self.space.size,), self.space.interior.shape
-        return {k: self.space.extend(v) for k, v in fields.items() if np.shape(v) in shapes}
+        extended = {k: self.space.extend(v) for k, v in fields.items() if np.shape(v) in shapes}
+        return extended | {"state": self.whole(fields["state"])}
 
     def presented(self, fields: Fields) -> Fields:
         return fields | self.nodal(fields)
@@ -228,13 +318,18 @@ class PdeProblem(BuiltinProblem[DataT]):
                 "operator: this problem needs a symmetric operator; "
                 "remove convection and drift, and make the diffusion matrix symmetric"
             )
-        coefficients = self.operator.coefficients
-        if coefficients.drift or evaluate(coefficients.reaction, self.space.points).min() < 0:
+        self.require_coercive()
+
+    def require_coercive(self) -> None:
+        operator, coefficients = self.operator, self.operator.coefficients
+        negative = evaluate(coefficients.reaction, self.space.points).min() < 0
+        negative |= coefficients.springs is not None and coefficients.springs.min() < 0
+        if negative or coefficients.drift or not operator.symmetric:
             try:
-                Cholesky().factorise(self.operator.stiffness)
+                Cholesky().factorise((operator.stiffness + operator.stiffness.T) / 2)
             except np.linalg.LinAlgError:
                 raise InputError(
-                    "operator: it is not positive definite, so the problem is not convex; "
+                    "operator: it is not positive definite, so the solution need not be unique; "
                     "raise the reaction"
                 ) from None
 

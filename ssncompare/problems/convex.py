@@ -184,10 +184,6 @@ class EnergyProblem(ConvexProblem[DataT], PdeProblem[DataT]):
     def compared(self, fields: Fields) -> Sample:
         return Sample(self.whole(fields["state"]), self.space.weights, self.space.points)
 
-    def whole(self, state: Array) -> Array:
-        """The state on all nodes."""
-        return self.space.extend(state)
-
     def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
         x, multipliers = self.primal_dual(fields)
         form, weights = self.form, self.weights

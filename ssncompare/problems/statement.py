@@ -1,5 +1,9 @@
 """Pieces of LaTeX, for statements that show only the terms that a model uses."""
 
+import re
+from collections.abc import Mapping
+
+from ssncompare.model.boundary import Part
 from ssncompare.model.fields import Constant, Field
 
 
@@ -20,3 +24,22 @@ def between(lower: Field | None, middle: str, upper: Field | None, names: tuple[
 
 def subject_to(*constraints: str) -> str:
     return r"\mathrm{subject\ to}\quad " + r",\quad ".join(filter(None, constraints))
+
+
+def boundary_lines(parts: Mapping[str, Part]) -> list[str]:
+    """The condition of each part, which replaces the problem's own there."""
+    lines = []
+    for name, part in parts.items():
+        left = total(
+            (r"\partial_A y", True), (r"\kappa y", part.transfer), ("n(y)", part.nonlinearity)
+        )
+        law = f"{left} = {total(('q', part.flux and used(part.flux)))}"
+        if part.value is not None:
+            law = f"y = {total(('g', used(part.value)))}"
+        elif part.lower or part.upper:
+            bounds = between(part.lower, "y", part.upper, (r"\varphi", r"\psi"))
+            law = rf"{bounds},\ \mathrm{{and\ off\ contact}}\ {law}"
+        # Only letters and digits are safe in a formula.
+        label = r"\ ".join(re.findall("[A-Za-z0-9]+", name)) or "?"
+        lines.append(rf"\mathrm{{on\ {label}:}}\quad {law}")
+    return lines

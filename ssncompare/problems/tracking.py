@@ -49,11 +49,25 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
     cost: Part
     """The conjugate of the control's cost, on the nodes where the control acts."""
     modulus = 1.0
+    observed: Any = 1.0
+    """The tracking term's weight on the unknown nodes."""
 
     def __init__(self, model: ModelTables[DataT], n: int, target: Field) -> None:
         super().__init__(model, n)
         self.full_target = target.on(self.space)
-        self.target = self.full_target[self.space.interior]
+
+    @cached_property
+    def rest(self) -> Array:
+        """The state that the boundary's data cause, from which fields and `target` are reckoned."""
+        source = self.boundary_source
+        return self.operator.solve(source) if source.any() else source
+
+    @cached_property
+    def target(self) -> Array:
+        return self.full_target[self.space.interior] - self.rest
+
+    def whole(self, state: Array) -> Array:
+        return super().whole(state + self.rest)
 
     @cached_property
     def dual(self) -> Dual:
@@ -70,26 +84,45 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
 
     def misfit(self, state: Array) -> float:
         """½‖y − z‖²."""
-        return self.space.norm(self.space.extend(state) - self.full_target) ** 2 / 2
+        return self.space.norm(self.whole(state) - self.full_target) ** 2 / 2
 
     def compared(self, fields: Fields) -> Sample:
-        return Sample(self.space.extend(fields["state"]), self.space.weights, self.space.points)
+        return Sample(self.whole(fields["state"]), self.space.weights, self.space.points)
+
+    def field_error(self, name: str, exact: Field, fields: Fields) -> float:
+        return super().field_error(name, exact, fields | {"state": fields["state"] + self.rest})
+
+    @property
+    def restriction(self) -> Any:
+        """From the field `control` to the cost's multiplier."""
+        return self.cost.operator
+
+    def forcing(self, control: Array) -> Array:
+        """The control's share of the source."""
+        return control
+
+    def pull(self, state: Array) -> Array:
+        """Minus the gradient of the tracking term."""
+        return self.observed * (self.target - state)
 
     def admissible_control(self, control: Array) -> Array:
-        restrict = self.cost.operator
-        return restrict.T @ self.cost.term.admissible(restrict @ control)
+        return self.restriction.T @ self.cost.term.admissible(self.restriction @ control)
 
     def admissible_adjoint(self, adjoint: Array) -> Array:
         """The nearest at which the conjugate cost is finite."""
         return adjoint
 
     def gap(self, control: Array, adjoint: Array) -> float:
-        restrict, rounding = self.cost.operator, ROUNDING * np.abs(adjoint).max()
-        return self.cost.term.gap(restrict @ adjoint, restrict @ control, rounding)
+        pair = self.cost.operator @ adjoint, self.restriction @ control
+        return self.cost.term.gap(*pair, self.rounding(adjoint))
+
+    def rounding(self, adjoint: Array) -> float:
+        """Within this of a kink, `gap` takes p to be on it."""
+        return ROUNDING * float(np.abs(adjoint).max())
 
     def doubt(self, control: Array, adjoint: Array) -> float:
-        """The change of target that `gap` overlooks, where it takes p to be on a kink."""
-        restrict, rounding = self.cost.operator, ROUNDING * np.abs(adjoint).max()
+        """The change of target that `gap` so overlooks."""
+        restrict, rounding = self.cost.operator, self.rounding(adjoint)
         near = restrict.T @ (self.cost.term.near_kink(restrict @ adjoint, rounding) & control.any())
         return rounding * self.space.norm(near * self.operator.row_sizes / self.operator.weights)
 
@@ -108,7 +141,7 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
     def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
         """With the answer's adjoint, with the control's own, and with the control that this asks
         for. The last two have none of the rounding errors of A*p."""
-        operator, restrict, given = self.operator, self.cost.operator, fields.get("adjoint")
+        operator, restrict, given = self.operator, self.restriction, fields.get("adjoint")
         multiplier, controls = (
             fields.get("multiplier", 0.0),
             [self.admissible_control(fields["control"])],
@@ -116,18 +149,26 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
         if given is not None:
             given = self.admissible_adjoint(given)
             controls.append(
-                restrict.T @ self.cost.term.snapped(restrict @ given, restrict @ controls[0])
+                restrict.T
+                @ self.cost.term.snapped(self.cost.operator @ given, restrict @ controls[0])
             )
         for control in controls:
             state, slope, solver = self.linearised(control, fields)
             if given is not None:
-                pull = self.target - state - operator.apply_adjoint(given) - slope * given
+                pull = self.pull(state) - operator.apply_adjoint(given) - slope * given
                 yield self.enclosure(control, state, given, pull)
-            own = solver.solve_transposed(operator.weights * (self.target - state - multiplier))
+                multiplier = fields.get("multiplier", self.multiplier_in(pull, state))
+            own = solver.solve_transposed(operator.weights * (self.pull(state) - multiplier))
             yield self.enclosure(control, state, own, multiplier + np.zeros_like(state))
             if (wanted := self.wanted_control(own)) is not None:
-                effect = solver.solve(operator.weights * (wanted - control))
-                yield self.enclosure(wanted, state + effect, own, multiplier - effect)
+                effect = solver.solve(operator.weights * self.forcing(wanted - control))
+                yield self.enclosure(
+                    wanted, state + effect, own, multiplier - self.observed * effect
+                )
+
+    def multiplier_in(self, pull: Array, state: Array) -> Array | float:
+        """The share of z − y − A*p that belongs to bounds on the state."""
+        return 0.0
 
     def linearised(self, control: Array, fields: Fields) -> tuple[Array, Any, LinearSolver]:
         """The control's state, and N'(y) and a solver for A + N'(y) if there is a nonlinearity."""
@@ -137,7 +178,7 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
         """`pull` is z − y − A*p."""
         defect = self.space.norm(pull) + self.doubt(control, adjoint)
         radius = error_radius(defect, self.gap(control, adjoint))
-        return Enclosure(self.space.extend(state), radius)
+        return Enclosure(self.whole(state), radius)
 
     def at_rest(self, fields: Fields) -> Iterator[Fields]:
         adjoint = self.operator.solve_adjoint(self.target)
@@ -153,6 +194,6 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
         parts = {"state equation": floored_ratio(error, size(state), self.state_size)}
         if misfit is not None:
             error = size(fields["adjoint"] - operator.solve_adjoint(misfit))
-            natural = operator.inverse_norm * self.state_size
+            natural = operator.inverse_norm * self.state_size * np.max(self.observed)
             parts["adjoint equation"] = floored_ratio(error, size(fields["adjoint"]), natural)
         return parts

@@ -80,6 +80,8 @@ def _curves(panel: Curves) -> Figure:
             entries[label] = axes.fill_between(x, 0, 1, where=where, color=colour, **look)
     for position in panel.marks:
         axes.axvline(position, color="#777777", linestyle=":", linewidth=1)
+    if panel.to_scale:
+        axes.set_aspect("equal", adjustable="datalim")
     if panel.log_x:
         logarithmic(axes, "x")
     if panel.log_y and any((np.asarray(y) > 0).any() for _, y in panel.lines.values()):

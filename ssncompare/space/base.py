@@ -1,5 +1,6 @@
 """What a problem needs of a grid or a mesh."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
+import scipy
 
 from ssncompare.arrays import Array, Indices, Mask, Sparse
 from ssncompare.space.panels import Panel
@@ -28,6 +30,8 @@ class Coefficients:
     drift: Sequence[Coefficient] = ()
     convection: Sequence[Coefficient] = ()
     reaction: Coefficient = 0.0
+    springs: Array | None = None
+    """For each node, an addition to K's diagonal, such as a boundary's transfer."""
 
     def diffusion_entries(self, dimension: int) -> dict[tuple[int, int], Coefficient]:
         """The entries of the diffusion matrix, but for those that are the constant 0."""
@@ -51,6 +55,23 @@ class Gradient(NamedTuple):
     centres: Array
 
 
+class Facets(NamedTuple):
+    """The cells' sides on the boundary."""
+
+    nodes: Indices
+    areas: Array
+    centres: Array
+
+
+class Groups(NamedTuple):
+    """A mesh file's physical groups, by name and by number."""
+
+    cells: dict[str, Indices]
+    """Indices of simplices."""
+    facets: dict[str, Indices]
+    """The nodes of facets, a row each."""
+
+
 class Space(ABC):
     """Nodal functions on a domain, with a diagonal mass matrix."""
 
@@ -61,6 +82,8 @@ class Space(ABC):
     weights: Array
     """The quadrature weight of each node."""
     on_boundary: Mask
+    """The Dirichlet nodes: the whole boundary, unless `clamped_at` says otherwise."""
+    fully_clamped = True
 
     @abstractmethod
     def stiffness(self, coefficients: Coefficients | None = None) -> Sparse:
@@ -96,6 +119,37 @@ class Space(ABC):
 
         Each array covers all nodes or the interior ones. In 3D the picture is a slice.
         """
+
+    @property
+    @abstractmethod
+    def facets(self) -> Facets: ...
+
+    @property
+    def facet_groups(self) -> dict[str, Mask]:
+        """The sides of a box, or a mesh file's groups."""
+        return {}
+
+    @property
+    def coefficient_points(self) -> Array:
+        """Where a coefficient must be checked."""
+        return self.points[self.interior]
+
+    def pieces(self) -> Indices:
+        """For each node, the number of the connected piece of the domain that it lies in."""
+        cells = self.cells()[1]
+        links = np.ones(cells.size), (cells.ravel(), np.roll(cells, 1, axis=1).ravel())
+        graph = scipy.sparse.coo_array(links, shape=(self.size, self.size))
+        return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+
+    def clamped_at(self, nodes: Mask) -> Self:
+        """The same space with these as its `boundary`. All others are unknowns, its `interior`."""
+        if np.array_equal(nodes, self.on_boundary):
+            return self
+        space = copy.copy(self)
+        space.on_boundary, space.fully_clamped = nodes, False
+        for cached in ("interior", "boundary", "interior_weights"):
+            vars(space).pop(cached, None)
+        return space
 
     @property
     def dimension(self) -> int:

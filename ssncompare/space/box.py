@@ -10,13 +10,14 @@ from typing import Self, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ssncompare.arrays import Array, Indices, Sparse
+from ssncompare.arrays import Array, Indices, Mask, Sparse
 from ssncompare.errors import InputError
 from ssncompare.linalg.tensor import kronecker_apply, outer_product
-from ssncompare.space.base import Coefficient, Coefficients, Gradient, Space, evaluate
+from ssncompare.space.base import Coefficient, Coefficients, Facets, Gradient, Space, evaluate
 from ssncompare.space.panels import Curves, Map, Panel
 
 _PICTURE_NODES = 257
+_SIDES = ("left", "right", "bottom", "top", "front", "back")
 
 Stencils: TypeAlias = dict[int, tuple[float, float]]
 """By axis, the factors for the two ends of an edge along it."""
@@ -94,6 +95,22 @@ class Box(Space):
         ends = 1 - self._inner_nodes()
         faces = [outer_product([*along[:k], ends, *along[k + 1 :]]) for k in range(self.dimension)]
         return np.sum(faces, axis=0)[self.boundary]
+
+    @cached_property
+    def facets(self) -> Facets:
+        numbers, sides = np.arange(self.size).reshape(self.shape), []
+        for axis, end in product(range(self.dimension), (0, -1)):
+            face = np.moveaxis(numbers, axis, 0)[end, ...]
+            corners = product((slice(-1), slice(1, None)), repeat=self.dimension - 1)
+            sides.append(np.column_stack([np.ravel(face[corner]) for corner in corners]))
+        areas = np.repeat(math.prod(self.spacings) / np.array(self.spacings), 2 * len(sides[0]))
+        nodes = np.concatenate(sides)
+        return Facets(nodes, areas, self.points[nodes].mean(axis=1))
+
+    @property
+    def facet_groups(self) -> dict[str, Mask]:
+        sides = np.repeat(range(2 * self.dimension), self.n ** (self.dimension - 1))
+        return {name: sides == k for k, name in enumerate(_SIDES[: 2 * self.dimension])}
 
     def coarser(self) -> Self | None:
         return type(self)((self.n + 1) // 2, self.bounds.tolist()) if self.n > 2 else None
@@ -205,6 +222,10 @@ class NodeGrid(Box):
     def coarser(self) -> Self | None:
         bounds = self.bounds.tolist()
         return type(self)((self.n + 1) // 2, bounds, self._weight) if self.n > 2 else None
+
+    @cached_property
+    def facets(self) -> Facets:
+        return Facets(np.empty((0, 1), dtype=int), np.empty(0), np.empty((0, self.dimension)))
 
     @cached_property
     def _weight_per_axis(self) -> float:

@@ -10,9 +10,9 @@ import numpy as np
 import skfem
 from scipy import sparse
 
-from ssncompare.arrays import Array, Indices, Sparse
+from ssncompare.arrays import Array, Indices, Mask, Sparse
 from ssncompare.errors import InputError
-from ssncompare.space.base import Coefficients, Gradient, Space, evaluate
+from ssncompare.space.base import Coefficients, Facets, Gradient, Groups, Space, evaluate
 from ssncompare.space.panels import Map, Panel
 from ssncompare.space.sample import resample
 
@@ -72,11 +72,15 @@ class Mesh(Space):
         return Gradient(components, self._volumes, self._centres())
 
     def boundary_weights(self) -> Array:
-        facets = self._boundary_facets
-        sides = self.points[facets[:, 1:]] - self.points[facets[:, :1]]
+        return self._lumped(self.facets.nodes, self.facets.areas)[self.boundary]
+
+    @cached_property
+    def facets(self) -> Facets:
+        nodes = self._boundary_facets
+        sides = self.points[nodes[:, 1:]] - self.points[nodes[:, :1]]
         gram = sides @ sides.transpose(0, 2, 1)
         areas = np.sqrt(np.linalg.det(gram)) / math.factorial(self.dimension - 1)
-        return self._lumped(facets, areas)[self.boundary]
+        return Facets(nodes, areas, self.points[nodes].mean(axis=1))
 
     def cells(self) -> tuple[str, Indices]:
         return ("triangle" if self.dimension == 2 else "tetra"), self.simplices
@@ -128,12 +132,15 @@ class Mesh(Space):
 class RefinedMesh(Mesh):
     """A given mesh, refined uniformly by the factor n."""
 
-    def __init__(self, n: int, points: Array, simplices: Indices) -> None:
+    def __init__(
+        self, n: int, points: Array, simplices: Indices, groups: Groups | None = None
+    ) -> None:
         if n < 1 or n & (n - 1):
             raise InputError(
                 f"for a mesh file, n is the factor of refinement and must be 1, 2, 4, …, not {n}"
             )
-        self._original = points, simplices
+        self.groups = groups or Groups({}, {})
+        self._original = points, simplices, self.groups
         kind = skfem.MeshTri if points.shape[1] == 2 else skfem.MeshTet
         mesh = kind(np.ascontiguousarray(points.T), np.ascontiguousarray(simplices.T))
         super().__init__(n, mesh.refined(n.bit_length() - 1))
@@ -146,3 +153,47 @@ class RefinedMesh(Mesh):
         edges = coarse._mesh.facets if self.dimension == 2 else coarse._mesh.edges
         identity = sparse.eye_array(coarse.size, format="csr")
         return sparse.vstack([identity, (identity[edges[0]] + identity[edges[1]]) / 2]).tocsr()
+
+    @cached_property
+    def facet_groups(self) -> dict[str, Mask]:
+        parents = self._parents(self.facets.nodes)
+        return {name: find_rows(parents, nodes) >= 0 for name, nodes in self.groups.facets.items()}
+
+    @cached_property
+    def cell_groups(self) -> dict[str, Mask]:
+        parents = find_rows(self._parents(self.simplices), self._original[1])
+        return {name: np.isin(parents, cells) for name, cells in self.groups.cells.items()}
+
+    @property
+    def coefficient_points(self) -> Array:
+        """With materials, the mean on a node could hide a value that is not positive."""
+        return self.centres if self.groups.cells else super().coefficient_points
+
+    @cached_property
+    def centres(self) -> Array:
+        return self._centres()
+
+    def nodal_mean(self, on_cells: Array) -> Array:
+        """By volume, so that the lumped integral is that of the function on the cells."""
+        return self._lumped(self.simplices, self._volumes * on_cells) / self.weights
+
+    def _parents(self, cells: Indices) -> Indices:
+        """For simplices or boundary facets, the nodes of the file's own that holds each."""
+        size, corners = cells.shape
+        pointers = np.arange(0, cells.size + 1, corners)
+        mean = sparse.csr_array((np.ones(cells.size), cells.ravel(), pointers), (size, self.size))
+        return (mean @ self._from_original).sorted_indices().indices.reshape(size, corners)
+
+    @cached_property
+    def _from_original(self) -> Sparse:
+        if (coarse := self.coarser()) is None:
+            return sparse.eye_array(self.size, format="csr")
+        return self.prolongation(coarse) @ coarse._from_original
+
+
+def find_rows(rows: Indices, table: Indices) -> Indices:
+    """For each row, its index in a table that may list a row's entries in any order, or −1."""
+    both = np.sort(np.concatenate([table, rows]), axis=1)
+    _, first, inverse = np.unique(both, axis=0, return_index=True, return_inverse=True)
+    found = first[inverse.ravel()[len(table) :]]
+    return np.where(found < len(table), found, -1)

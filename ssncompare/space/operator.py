@@ -1,8 +1,8 @@
-"""An elliptic operator on the functions that vanish on the boundary."""
+"""An elliptic operator on the functions that vanish on the Dirichlet nodes."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
@@ -11,11 +11,12 @@ from ssncompare.arrays import Array, Sparse
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
 from ssncompare.linalg.cosine import CosineSolver
 from ssncompare.linalg.fourth_order import FourthOrder
+from ssncompare.linalg.modal import Axis, ModalSolver
 from ssncompare.linalg.separable import SeparableSolver
 from ssncompare.linalg.sine import SineSolver
 from ssncompare.linalg.stiffness import Stiffness, inclusions_of, plus
 from ssncompare.space.base import Coefficients, Space, evaluate
-from ssncompare.space.box import Box
+from ssncompare.space.box import Box, NodeGrid
 from ssncompare.space.pointwise import shrink
 from ssncompare.space.scale import ROUNDING
 
@@ -35,7 +36,9 @@ class EllipticOperator:
     @cached_property
     def full_stiffness(self) -> Sparse:
         """K over all nodes, with natural boundary conditions."""
-        return self._stiffness(self.space.stiffness(self.coefficients), lambda: self.constant_force)
+        matrix, springs = self.space.stiffness(self.coefficients), self.coefficients.springs
+        matrix = matrix if springs is None else matrix + sparse.diags_array(springs)
+        return self._stiffness(matrix, lambda: self.constant_force)
 
     @cached_property
     def stiffness(self) -> Sparse:
@@ -63,13 +66,15 @@ class EllipticOperator:
     def constant_force(self) -> Array:
         """K times the constant 1, on all nodes, without the rounding error of the diffusion."""
         space, coefficients = self.space, self.coefficients
+        springs = 0.0 if coefficients.springs is None else coefficients.springs
         if not coefficients.drift:
-            return space.weights * evaluate(coefficients.reaction, space.points)
-        return space.stiffness(replace(coefficients, diffusion=0.0, convection=())).sum(axis=1)
+            return springs + space.weights * evaluate(coefficients.reaction, space.points)
+        lower_order = replace(coefficients, diffusion=0.0, convection=())
+        return springs + space.stiffness(lower_order).sum(axis=1)
 
     @cached_property
     def symmetric(self) -> bool:
-        if self.sine is not None:
+        if self._flow_axes == set():
             return True
         matrix = self.full_stiffness
         return bool(abs(matrix - matrix.T).max() <= 1e-13 * abs(matrix).max())
@@ -77,7 +82,9 @@ class EllipticOperator:
     @cached_property
     def sine(self) -> SineSolver | None:
         """The solver for K by sine transforms, where they diagonalise it."""
-        if not (isinstance(self.space, Box) and (stencil := self._symmetric_stencil)):
+        if not (
+            isinstance(self.space, Box) and self._plain and (stencil := self._symmetric_stencil)
+        ):
             return None
         weight, (couplings, reaction) = self.weights[0], stencil
         return SineSolver(self.space.interior_shape, list(weight * couplings), weight * reaction)
@@ -86,7 +93,7 @@ class EllipticOperator:
     def cosine(self) -> CosineSolver | None:
         """The solver for `full_stiffness` by cosine transforms, where they diagonalise it."""
         space, stencil = self.space, self._symmetric_stencil
-        if not (type(space) is Box and stencil and stencil[1] > 0):
+        if not (type(space) is Box and self._plain and stencil and stencil[1] > 0):
             return None
         return CosineSolver(space.weights.reshape(space.shape), list(stencil[0]), stencil[1])
 
@@ -96,9 +103,41 @@ class EllipticOperator:
         space, flow_axes = self.space, self._flow_axes
         if self.sine is not None:
             return self.sine
-        if isinstance(space, Box) and flow_axes and len(flow_axes) == 1 and space.n > 3:
+        if self.modal is not None:
+            return self.modal
+        if (
+            isinstance(space, Box)
+            and self._plain
+            and flow_axes
+            and len(flow_axes) == 1
+            and space.n > 3
+        ):
             return SeparableSolver(self.stiffness, space.interior_shape, *flow_axes)
         return elliptic_solver(self.stiffness, space.dimension, symmetric=self.symmetric)
+
+    @cached_property
+    def modal(self) -> ModalSolver | None:
+        """The solver for K by transforms, where each side of a box has one constant condition."""
+        space, springs = self.space, self.coefficients.springs
+        if self._plain or type(space) is not Box or not (stencil := self._symmetric_stencil):
+            return None
+        rates = np.zeros(space.size) if springs is None else springs / space.weights
+        rates = np.where(space.on_boundary, np.inf, rates).reshape(space.shape)
+        inner = (1,) * (space.dimension - 1)
+        lines = [np.moveaxis(rates, axis, -1)[inner] for axis in range(space.dimension)]
+        ends_only = not any(line[1:-1].any() for line in lines)
+        if not (ends_only and np.allclose(reduce(np.add.outer, lines), rates, 1e-13, 0)):
+            return None
+        axes = [Axis(space.n, c, (v[0], v[-1])) for c, v in zip(stencil[0], lines, strict=True)]
+        solver = ModalSolver(axes, self.weights, stencil[1])
+        # Under a transfer, each eigenvalue is right only to the rounding of the largest.
+        rounded = np.isfinite(rates[rates > 0]).any()
+        spread = solver.eigenvalues.min() < 1e-7 * solver.eigenvalues.max()
+        return None if rounded and spread else solver
+
+    @property
+    def _plain(self) -> bool:
+        return self.space.fully_clamped and self.coefficients.springs is None
 
     @cached_property
     def _symmetric_stencil(self) -> tuple[Array, float] | None:
@@ -123,6 +162,25 @@ class EllipticOperator:
         if any(map(callable, entries)) or any(row != column for row, column in diffusion):
             return None
         return {axis for axis, speed in flows if speed != 0}
+
+    def peclet(self) -> float:
+        """The largest |flow| h / (2 diffusion) of a cell. Above 1, the state can oscillate."""
+        space, coefficients = self.space, self.coefficients
+        if not (coefficients.convection or coefficients.drift) or isinstance(space, NodeGrid):
+            return 0.0
+        points, diffusion = (
+            space.coefficient_points,
+            coefficients.diffusion_entries(space.dimension),
+        )
+        flow = np.zeros((space.dimension, len(points)))
+        for sign, vector in ((1, coefficients.convection), (-1, coefficients.drift)):
+            for axis, speed in enumerate(vector):
+                flow[axis] += (
+                    sign * evaluate(speed, points) / evaluate(diffusion[axis, axis], points)
+                )
+        if isinstance(space, Box):
+            return float((np.abs(flow).max(axis=1) * space.spacings).max() / 2)
+        return float(np.linalg.norm(flow, axis=0).max() * space.h / 2)
 
     def apply(self, values: Array) -> Array:
         return self.stiffness @ values / self.weights

@@ -38,6 +38,7 @@ class Curves:
     """Abscissae to mark with a vertical rule, such as switching times."""
     bands: dict[str, tuple[Array, Array]] = field(default_factory=dict)
     """Abscissae and an indicator function by legend label: the set is shaded."""
+    to_scale: bool = False
 
 
 Panel: TypeAlias = Map | Curves

@@ -115,7 +115,7 @@ def test_sine_basis_is_the_same_map():
     spectral = state_map.StateMap(problem, Quadratic.at(problem, problem.zero_fields()), Log(1))
     matrix, weights = problem.operator.stiffness.tocsc(), problem.operator.weights
     v = np.random.default_rng(0).standard_normal(problem.unknowns)
-    assert spectral.state(spectral.adjoint.T @ v) == pytest.approx(spsolve(matrix, v))
+    assert spectral.adjoint.T @ v == pytest.approx(spectral.coordinates(spsolve(matrix, v)))
     assert spectral.adjoint @ spectral.coordinates(v) == pytest.approx(spsolve(matrix, weights * v))
 
 

@@ -117,8 +117,7 @@ def test_the_step_limit_is_reported():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"operator.convection": [1, 0]}, "symmetric"),
-        ({"operator.reaction": -50}, "not convex"),
+        ({"operator.reaction": -50}, "not positive definite"),
         ({"lower": 0.3}, "data.lower and data.upper: the bounds cross"),
     ],
 )

@@ -1,10 +1,11 @@
 """The implicit Euler method for ∂y/∂t + A y = f with y = u on the boundary, and its adjoint."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from ssncompare.arrays import Array
+from ssncompare.arrays import Array, Sparse
 from ssncompare.space.base import Coefficients, Space
 from ssncompare.space.operator import EllipticOperator
 
@@ -13,12 +14,13 @@ class Evolution:
     """The steps (K + W/τ) yₖ + C uₖ = W (fₖ + yₖ₋₁/τ), which share one factorisation.
 
     Arrays have a row for each of the times τ, 2τ, …, T. States and adjoints have a column for each
-    interior node, and controls one for each boundary node.
+    unknown node, and controls one for each controlled node.
     """
 
     def __init__(
-        self, space: Space, coefficients: Coefficients, horizon: float, steps: int
+        self, space: Space, coefficients: Coefficients, horizon: float, steps: int, seat: Array
     ) -> None:
+        """`seat` holds the controlled facets' weights, on all nodes."""
         self.times = horizon * (np.arange(1, steps + 1) / steps)
         self.time_step = horizon / steps
         reaction, rate = coefficients.reaction, 1 / self.time_step
@@ -28,13 +30,19 @@ class Evolution:
         self.inertia = rate * space.interior_weights
         """The diagonal of W/τ."""
         self.state_weights = self.time_step * space.interior_weights
-        self.control_weights = self.time_step * space.boundary_weights()
+        self.nodes = np.flatnonzero(seat)
+        self.control_weights = self.time_step * seat[self.nodes]
+
+    @cached_property
+    def coupling(self) -> Sparse:
+        """C."""
+        return self.step.full_stiffness[:, self.nodes][self.step.space.interior]
 
     def state(
         self, control: Array, source: Array | None = None, initial: Array | float = 0.0
     ) -> Array:
         """March forward in time. Without a source and an initial state this is the linear map S."""
-        states = np.ascontiguousarray((self.step.coupling @ -control.T).T)
+        states = np.ascontiguousarray((self.coupling @ -control.T).T)
         if source is not None:
             states += self.step.weights * source
         previous = initial
@@ -52,7 +60,7 @@ class Evolution:
 
     def inflow(self, adjoint: Array) -> Array:
         """The inward conormal derivative for which `inflow(adjoint(·))` is exactly S*."""
-        return adjoint @ self.step.coupling * (-self.time_step / self.control_weights)
+        return adjoint @ self.coupling * (-self.time_step / self.control_weights)
 
     def state_norm(self, states: Array) -> float:
         return _norm(states, self.state_weights)

@@ -40,7 +40,7 @@ def program(problem: DirichletControl) -> Program:
     load = step.weights * problem.source
     load[0] += evolution.inertia * problem.initial
     qp.constrain(
-        {y: march, u: sparse.kron(now, step.coupling)},
+        {y: march, u: sparse.kron(now, evolution.coupling)},
         lower=load.ravel(),
         upper=load.ravel(),
         unit=state_unit * np.tile(step.row_sizes, steps),

@@ -11,10 +11,11 @@ from types import MappingProxyType
 
 import numpy as np
 
-from ssncompare.arrays import Array, Fields, Indices
+from ssncompare.arrays import Array, Fields, Indices, Mask
 from ssncompare.convex.bounds import control_radius
 from ssncompare.convex.terms import Piecewise, touches
 from ssncompare.errors import InputError, located
+from ssncompare.model.boundary import PartNames
 from ssncompare.model.fields import Field, FieldValue, FormulaValue, Positive, sample_bounds
 from ssncompare.model.schema import ModelTables, Table, default
 from ssncompare.problems.builtin import PdeProblem
@@ -24,8 +25,9 @@ from ssncompare.problems.dirichlet_control.pictures import control_picture
 from ssncompare.problems.statement import between, subject_to, total, used
 from ssncompare.result import Result
 from ssncompare.space.base import evaluate
+from ssncompare.space.box import NodeGrid
 from ssncompare.space.panels import Panel
-from ssncompare.space.sample import Sample
+from ssncompare.space.sample import Sample, describe_point, norm
 from ssncompare.space.scale import ROUNDING, floored_ratio
 
 # No space-time matrix is formed, so an unknown takes a fraction of the memory that is usual.
@@ -39,6 +41,7 @@ class DirichletData(Table):
     alpha: Positive
     lower: FieldValue | None = None
     upper: FieldValue | None = None
+    control_on: PartNames | None = None
     horizon: Positive = 1.0
     steps: FormulaValue | None = None
     """The number of time steps, as a formula in n."""
@@ -60,33 +63,63 @@ def step_count(model: ModelTables[DirichletData], n: int) -> int:
 class DirichletControl(ConvexProblem[DirichletData], PdeProblem[DirichletData]):
     Data = DirichletData
     exact_keys = ("control", "state", "objective")
+    holds_itself = True
     methods = MappingProxyType({"ssn": "semismooth Newton on the dual problem"})
 
     def __init__(self, model: ModelTables[DirichletData], n: int) -> None:
         super().__init__(model, n)
         space, data = self.space, self.data
-        if not space.boundary.size:
+        if isinstance(space, NodeGrid):
             raise InputError('domain.grid: "nodes" has no boundary node to control; use "cells"')
         self.alpha, steps = data.alpha, step_count(model, n)
-        self.evolution = Evolution(space, self.operator.coefficients, data.horizon, steps)
-        self.times = self.evolution.times
+        self.facets = self._controlled_facets()
+        seat = self.boundary.weights(self.facets)
+        self.evolution = Evolution(space, self.operator.coefficients, data.horizon, steps, seat)
+        self.times, self.seat = self.evolution.times, self.evolution.nodes
         self.unknowns = steps * space.size
         self.target = self._sample(data.target, space.interior)
-        self.boundary_target = self._sample(data.target, space.boundary)
         self.source = self._sample(data.source, space.interior)
         self.initial = data.initial.on(space, space.interior, t=0.0)
         self.lower, self.upper = sample_bounds(
-            data.lower, data.upper, space, space.boundary, t=self.times[:, None]
+            data.lower, data.upper, space, self.seat, t=self.times[:, None]
         )
-        self.layer = space.weights[space.boundary] / space.boundary_weights()
+        self._values = np.zeros((steps, space.boundary.size))
+        """The Dirichlet values, to which the control adds."""
+        if model.boundary:
+            self._values = self.boundary.values(t=self.times[:, None])[:, space.boundary]
+            flux = self.boundary.integrated("flux", t=self.times[:, None])[:, space.interior]
+            self.source = (
+                self.source
+                + (flux - self._values @ self.operator.coupling.T) / self.operator.weights
+            )
+        self._places = np.searchsorted(space.boundary, self.seat)
+        self.boundary_target = self._sample(data.target, space.boundary)
+        self.layer = space.weights[self.seat] / seat[self.seat]
         """The thickness, about h/2, of the part of the domain in which the quadrature has y = u."""
         # The layer's share of the tracking term adds to the control's cost.
         weights = np.tile(self.evolution.control_weights, steps)
-        pull, weight = (
-            (-self.layer * self.boundary_target).ravel(),
-            np.tile(self.alpha + self.layer, steps),
-        )
+        pull = (self.layer * (self._values - self.boundary_target)[:, self._places]).ravel()
+        weight = np.tile(self.alpha + self.layer, steps)
         self.cost = Piecewise(weights, pull, pull, weight, self.lower.ravel(), self.upper.ravel())
+
+    def _controlled_facets(self) -> Mask:
+        boundary, names = self.boundary, self.data.control_on
+        facets = boundary.named(names, "data.control_on") if names else boundary.rest
+        if not facets.any():
+            raise InputError("data.control_on: the parts cover the boundary; name those to control")
+        if (natural := facets & ~boundary.fixed_facets).any():
+            place = describe_point(self.space.facets.centres[natural.argmax()])
+            raise InputError(
+                f"data.control_on: this problem controls Dirichlet values, but the part at {place} "
+                "is natural; give it a `value`"
+            )
+        return facets
+
+    def _on_boundary(self, control: Array, values: Array | None = None) -> Array:
+        """The state on the Dirichlet nodes, or a control alone with `values` of 0."""
+        state = np.array(self._values if values is None else values)
+        state[:, self._places] += control
+        return state
 
     @classmethod
     def statement_of(cls, data: DirichletData) -> tuple[str, ...]:
@@ -107,10 +140,11 @@ class DirichletControl(ConvexProblem[DirichletData], PdeProblem[DirichletData]):
         return max(nodes, nodes * step_count(model, n) // _UNKNOWNS_PER_USUAL_ONE)
 
     def assemble(self) -> None:
-        _ = self.evolution.step.stiffness, self.evolution.step.coupling
+        _ = self.evolution.step.stiffness, self.evolution.coupling
 
     def check(self) -> None:
-        for key, nodes in (("state", None), ("control", self.space.boundary)):
+        self.warn()
+        for key, nodes in (("state", None), ("control", self.seat)):
             exact = getattr(self.model.exact, key)
             if isinstance(exact, list):
                 raise InputError(f"exact.{key}: expected one field, not a list")
@@ -153,7 +187,8 @@ class DirichletControl(ConvexProblem[DirichletData], PdeProblem[DirichletData]):
     def gain(self) -> float:
         """About ‖S‖: the state's norm for a constant control of norm 1."""
         one = np.ones_like(self.lower)
-        return self._whole_norm(self.evolution.state(one), one) / self.evolution.control_norm(one)
+        edge = self._on_boundary(one, 0 * self._values)
+        return self._whole_norm(self.evolution.state(one), edge) / self.evolution.control_norm(one)
 
     @cached_property
     def data_size(self) -> float:
@@ -168,7 +203,9 @@ class DirichletControl(ConvexProblem[DirichletData], PdeProblem[DirichletData]):
 
     def objective(self, fields: Fields) -> float:
         control = fields["control"]
-        misfit = self._whole_norm(fields["state"] - self.target, control - self.boundary_target)
+        misfit = self._whole_norm(
+            fields["state"] - self.target, self._on_boundary(control) - self.boundary_target
+        )
         return (misfit**2 + self.alpha * self.evolution.control_norm(control) ** 2) / 2
 
     def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
@@ -199,22 +236,24 @@ class DirichletControl(ConvexProblem[DirichletData], PdeProblem[DirichletData]):
         points = None
         # Unless the grids are nested, interpolation would triangulate in four dimensions.
         if self.space.dimension < 3 or (self.n.bit_count() == 1 and self.data.steps is None):
-            places = np.tile(self.space.points[self.space.boundary], (steps, 1))
+            places = np.tile(self.space.points[self.seat], (steps, 1))
             points = np.column_stack([np.repeat(self.times, nodes), places])
         return Sample(fields["control"].ravel(), self.cost.weights, points)
 
     def field_error(self, name: str, exact: Field, fields: Fields) -> float:
-        on_boundary = fields["control"] - self._sample(exact, self.space.boundary)
         if name == "control":
-            return self.evolution.control_norm(on_boundary)
+            return self.evolution.control_norm(fields["control"] - self._sample(exact, self.seat))
+        on_boundary = self._on_boundary(fields["control"]) - self._sample(
+            exact, self.space.boundary
+        )
         inside = fields["state"] - self._sample(exact, self.space.interior)
         return self._whole_norm(inside, on_boundary)
 
     def nodal(self, fields: Fields) -> dict[str, Array]:
-        """A row for each node and a column for each of `times`; the control is 0 inside."""
-        control = np.zeros((self.space.size, len(self.times)))
-        control[self.space.boundary] = fields["control"].T
-        state = control.copy()
+        """A row for each node and a column for each of `times`; the control is 0 elsewhere."""
+        control, state = np.zeros((2, self.space.size, len(self.times)))
+        control[self.seat] = fields["control"].T
+        state[self.space.boundary] = self._on_boundary(fields["control"]).T
         state[self.space.interior] = fields["state"].T
         final = state[:, -1].copy()
         return {"state": state, "control": control, "final_state": final, "times": self.times}
@@ -226,10 +265,10 @@ class DirichletControl(ConvexProblem[DirichletData], PdeProblem[DirichletData]):
             "at the lower bound": touches(control, self.lower, scale),
             "at the upper bound": touches(control, self.upper, scale),
         }
-        state = space.extend(result.fields["state"][-1], control[-1])
+        state = space.extend(result.fields["state"][-1], self._on_boundary(control)[-1])
         target = space.extend(self.target[-1], self.boundary_target[-1])
         return [
-            control_picture(space, self.times, control, sets),
+            control_picture(space, self.facets, self.times, control, sets),
             space.picture(f"state y at t = {self.times[-1]:g}", state),
             space.picture(f"target z at t = {self.times[-1]:g}", target),
         ]
@@ -239,5 +278,7 @@ class DirichletControl(ConvexProblem[DirichletData], PdeProblem[DirichletData]):
 
     def _whole_norm(self, inside: Array, on_boundary: Array) -> float:
         """The norm over space and time, of a function given on interior and boundary nodes."""
-        in_layer = self.evolution.control_norm(np.sqrt(self.layer) * on_boundary)
+        in_layer = norm(
+            on_boundary.T, self.evolution.time_step * self.space.weights[self.space.boundary]
+        )
         return math.hypot(self.evolution.state_norm(inside), in_layer)

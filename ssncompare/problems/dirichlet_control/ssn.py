@@ -49,5 +49,5 @@ def _prolonged(coarse: Coarse[DirichletControl], problem: DirichletControl) -> A
     in_time = [
         np.interp(problem.times, old.times, past) for past in coarse.result.fields["control"].T
     ]
-    control = transferred(np.array(in_time), old.space, old.space.boundary, space, space.boundary)
+    control = transferred(np.array(in_time), old.space, old.seat, space, problem.seat)
     return np.clip(control.T, problem.lower, problem.upper)

@@ -18,34 +18,38 @@ _SECONDS = 60
 
 @dataclass
 class Reachable:
-    """The states with K y = W (f + u), for controls within their bounds."""
+    """The states with K y = W f + B u, for controls within their bounds."""
 
     matrix: Sparse
     solver: LinearSolver
     weights: Array
     source: Array
+    loads: Sparse
+    """B."""
     control_bounds: tuple[Array, Array]
     state_bounds: tuple[Array, Array]
 
     def __post_init__(self) -> None:
-        least = self.source + np.clip(0.0, *self.control_bounds)
-        uncontrolled = self.solver.solve(self.weights * least)
+        least = self.weights * self.source + self.loads @ np.clip(0.0, *self.control_bounds)
+        uncontrolled = self.solver.solve(least)
         self.height = np.abs([uncontrolled, np.clip(uncontrolled, *self.state_bounds)]).max() or 1.0
-        self.spike = (
-            self.height * (self.matrix.diagonal() / self.weights).max() + np.abs(least).max()
-        )
+        leverage = abs(self.loads).max(axis=1).toarray()
+        needed = self.height * self.matrix.diagonal() + np.abs(least)
+        self.spike = (needed / np.where(leverage > 0, leverage, np.inf)).max() or 1.0
 
     def excluded_by(self, multiplier: Array) -> str | None:
         """Why not, if (μ, y) is larger for every reachable state than for any within the bounds."""
-        influence = self.solver.solve_transposed(self.weights * multiplier)
+        adjoint = self.solver.solve_transposed(self.weights * multiplier)
+        influence = self.loads.T @ adjoint
         control, scope = np.where(influence > 0, *self.control_bounds), "no admissible control"
         if (unbounded := np.isinf(control)).any():
             control[unbounded] = _FAR * self.spike * np.sign(control[unbounded])
             scope += f" of size up to {_FAR * self.spike:.0e}"
-        reachable = influence * (self.source + control)
         allowed = multiplier * np.select([multiplier < 0, multiplier > 0], self.state_bounds)
-        size = self.weights @ (np.abs(reachable) + np.abs(allowed))
-        if not self.weights @ (reachable - allowed) > _MARGIN * size:
+        terms = np.r_[
+            self.weights * adjoint * self.source, influence * control, -self.weights * allowed
+        ]
+        if not terms.sum() > _MARGIN * np.abs(terms).sum():
             return None
         return f"{scope} keeps the state within its bounds; widen them, or the control's"
 
@@ -60,12 +64,12 @@ class Reachable:
         rows, unit = 1 / (self.height * self.matrix.diagonal()), self.spike / size
         equation = [
             self.height * self.matrix,
-            -unit * sparse.diags_array(self.weights),
+            -unit * self.loads,
             np.zeros((size, 1)),
         ]
         found = scipy.optimize.linprog(
-            np.r_[np.zeros(2 * size), 1.0],
-            sparse.hstack([sides, 0 * sides, -np.ones((sides.shape[0], 1))]),
+            np.r_[np.zeros(sum(self.loads.shape)), 1.0],
+            sparse.hstack([sides, 0 * sides @ self.loads, -np.ones((sides.shape[0], 1))]),
             limits[np.isfinite(limits)] / self.height,
             sparse.diags_array(rows) @ sparse.hstack(equation),
             rows * self.weights * self.source,
@@ -77,7 +81,7 @@ class Reachable:
         if not found.success:
             return None
         control = np.clip(unit * found.x[size:-1], *self.control_bounds)
-        state = self.solver.solve(self.weights * (self.source + control))
+        state = self.solver.solve(self.weights * self.source + self.loads @ control)
         if ((lower <= state) & (state <= upper)).all():
             return Feasibility(True, "the judge has found a control that meets the state bounds")
         reason = self.excluded_by(-(sides.T @ found.ineqlin.marginals) / self.weights)

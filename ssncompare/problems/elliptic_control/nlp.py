@@ -4,10 +4,13 @@ With an L¹ term the control is split into its positive and negative parts.
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ssncompare.linalg.stiffness import plus
+from ssncompare.model.formula import Formula
 from ssncompare.nlp.options import NEAR_A_SOLUTION
 from ssncompare.nlp.program import Program, in_both_languages
 from ssncompare.problems.elliptic_control.problem import EllipticControl
@@ -31,38 +34,47 @@ _REGULAR_GAP, _GAP = 1e-10, 1e-12
 
 def program(problem: EllipticControl) -> Program:
     operator, weights, alpha = problem.operator, problem.operator.weights, problem.alpha
-    root_volume = np.sqrt(weights.sum())
-    control_unit = problem.control_size / root_volume or 1e-6
-    state_unit = operator.inverse_norm * control_unit
-    misfit = problem.state_size / root_volume or state_unit
+    seat, cost = problem.seat, problem.cost.term
+    root_volume, root_area = np.sqrt(weights.sum()), np.sqrt(seat.weights.sum())
+    control_unit = problem.control_size / root_area or 1e-6
+    state_unit = problem.reach * control_unit * root_area / root_volume
+    misfit = problem.attention * (problem.state_size / root_volume or state_unit)
     # Left with the weight h², the gradient would sink below IPOPT's absolute tolerance long before
     # the control is right.
-    share = weights.mean() * max(alpha * control_unit**2, state_unit * misfit / _GRADIENT)
+    share = max(
+        seat.weights.sum() / len(weights) * alpha * control_unit**2,
+        weights.mean() * state_unit * misfit / _GRADIENT,
+    )
     nlp, regular = Program(share, dict(_OPTIONS)), alpha > 0 and not problem.bounds_state
     guess, limits = (
         problem.first_guess(),
         {"lower": problem.state_lower, "upper": problem.state_upper},
     )
-    y = nlp.variable(len(weights), state_unit, start=guess["state"], **limits)
-    nlp.add_cost(y, weights, centre=problem.target)
+    # The boundary's data may set a level far above what the control changes.
+    origin = problem.uncontrolled if problem.model.boundary else np.zeros(len(weights))
+    start = guess["state"] if problem.guess or not problem.convex else origin
+    y = nlp.variable(len(weights), state_unit, origin=origin, start=start, **limits)
+    nlp.add_cost(y, problem.observed * weights, centre=problem.target)
 
-    spread = sparse.eye_array(len(weights), format="csc")[:, np.flatnonzero(problem.region)]
-    lower, upper = problem.lower[problem.region], problem.upper[problem.region]
+    spread = sparse.eye_array(len(seat.nodes), format="csc")[:, np.flatnonzero(seat.region)]
+    lower, upper = problem.lower[seat.region], problem.upper[seat.region]
     if problem.beta:
         spread = sparse.hstack([spread, -spread])
         lower, upper = np.maximum(np.r_[lower, -upper], 0), np.maximum(np.r_[upper, -lower], 0)
-    start, masses = spread.T @ guess["control"], abs(spread).T @ weights
-    u = nlp.variable(len(lower), control_unit, lower=lower, upper=upper, start=start)
-    nlp.add_cost(u, alpha * masses, problem.beta * masses)
-
-    blocks, load = (
-        {y: operator.stiffness, u: -sparse.diags_array(weights) @ spread},
-        weights * problem.source,
+    u = nlp.variable(
+        len(lower), control_unit, lower=lower, upper=upper, start=spread.T @ guess["control"]
     )
+    slope = spread.T @ (seat.weights * (cost.low + cost.high) / 2)
+    fuel = problem.beta * (abs(spread).T @ seat.weights)
+    nlp.add_cost(u, abs(spread).T @ (cost.alpha * seat.weights), slope + fuel)
+
+    blocks, load = {y: operator.stiffness, u: -seat.loads() @ spread}, weights * problem.source
+    if (springs := problem.nonlinear_terms.springs).any():
+        blocks[y] = plus(blocks[y], -springs)
     equation = nlp.constrain(blocks, lower=load, upper=load, unit=state_unit * operator.row_sizes)
-    if formula := problem.data.nonlinearity:
-        nlp.add_function(equation, weights, y, lambda library, s: formula.symbolic(library, s=s))
-    elif regular:
+    for _, formula, at, factors in problem.nonlinear_terms.terms:
+        nlp.add_function(equation, at, factors, y, partial(_nonlinear, formula))
+    if regular and problem.convex:
         nlp.options |= _UNGUARDED
     if problem.guess and problem.guess.near:
         nlp.options |= NEAR_A_SOLUTION
@@ -70,9 +82,13 @@ def program(problem: EllipticControl) -> Program:
         nlp.options["expect_infeasible_problem"] = "yes"
 
     # For α = 0 the error is relative to the state, which may be well below its unit.
-    allowed = np.abs(np.clip(problem.target, problem.state_lower, problem.state_upper)).max()
+    allowed = np.abs(
+        np.clip(problem.target, problem.state_lower, problem.state_upper) - origin
+    ).max()
     height = min(state_unit, max(allowed, state_unit / 100)) / 10
-    energy = weights.sum() * (alpha * control_unit**2 or height**2)
+    energy = (
+        alpha * (root_area * control_unit) ** 2 or problem.attention * (root_volume * height) ** 2
+    )
     nlp.close_gap_to((_REGULAR_GAP if regular else _GAP) * energy)
     nlp.fields = lambda optimum: {
         "state": optimum.value(y),
@@ -80,6 +96,10 @@ def program(problem: EllipticControl) -> Program:
         "adjoint": optimum.multipliers(equation),
     }
     return nlp
+
+
+def _nonlinear(formula: Formula, library: Any, state: Any) -> Any:
+    return formula.symbolic(library, s=state)
 
 
 casadi_nlp, pyomo_nlp = in_both_languages(program)

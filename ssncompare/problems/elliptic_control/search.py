@@ -12,5 +12,7 @@ def search_from(height: float, problem: EllipticControl, first: Found, attempt: 
     scout = problem.reference if problem.reference.n < problem.n else problem
     bump = scout.operator.solve(np.ones(scout.unknowns))
     bump *= height * scout.state_size / scout.space.norm(bump)
-    starts = [Start(scout.zero_fields() | {"state": sign * bump}, scout) for sign in (1, -1)]
+    starts = [
+        Start(scout.zero_fields() | {"state": scout.level + sign * bump}, scout) for sign in (1, -1)
+    ]
     try_starts(problem, first, attempt, scout, starts)

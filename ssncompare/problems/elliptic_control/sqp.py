@@ -9,9 +9,9 @@ from ssncompare.arrays import Array, Fields
 from ssncompare.newton.line_search import backtrack
 from ssncompare.problems.elliptic_control.problem import EllipticControl
 from ssncompare.result import Status
-from ssncompare.space.scale import floored_ratio
+from ssncompare.space.scale import floored_ratio, ratio
 
-_LEAST_CURVATURE = 0.1
+_LEAST_CURVATURE, _UNOBSERVED = 0.1, 1e-8
 _MAX_SUBPROBLEMS = 200
 
 
@@ -27,11 +27,13 @@ class Quadratic(NamedTuple):
     def at(cls, problem: EllipticControl, fields: Fields) -> "Quadratic":
         state = fields["state"]
         value, slope, bend = problem.nonlinear_terms(state)
+        observed = np.full(len(state), problem.observed)
         if problem.convex:
-            return cls(slope, np.ones_like(state), problem.target, problem.source)
+            return cls(slope, observed, problem.target, problem.source)
         # The Lagrangian's curvature in the state, kept positive so that the subproblem is convex.
-        curvature = np.maximum(1 + bend * fields["adjoint"], _LEAST_CURVATURE)
-        target = state + (problem.target - state) / curvature
+        least = np.maximum(_LEAST_CURVATURE * observed, _UNOBSERVED * problem.attention)
+        curvature = np.maximum(observed + bend * fields["adjoint"], least)
+        target = state + problem.pull(state) / curvature
         return cls(slope, curvature, target, problem.source - value + slope * state)
 
 
@@ -69,11 +71,20 @@ def _residual(problem: EllipticControl, fields: Fields) -> float:
     """The defects that a linearisation leaves in the state and adjoint equations."""
     operator, norm, state = problem.operator, problem.space.norm, fields["state"]
     value, slope, _ = problem.nonlinear_terms(state)
-    forcing, misfit = problem.source + fields["control"] - value, problem.target - state
+    pushed, misfit = problem.forcing(fields["control"]), problem.pull(state)
     pull = operator.defect(fields["adjoint"], misfit - slope * fields["adjoint"], adjoint=True)
-    size = norm(problem.source - value) + norm(fields["control"])
+    defect = operator.defect(state, problem.source + pushed - value)
+    if problem.model.boundary or not problem.plain:
+        # A flux is a source of the order 1/h, so these are measured by their effect.
+        misfit_size = max(norm(misfit), problem.attention * problem.state_size)
+        errors = operator.solve(defect), operator.solve_adjoint(pull) / operator.inverse_norm
+        return max(
+            ratio(norm(errors[0]), problem.state_size or 1.0),
+            ratio(norm(errors[1]), misfit_size or 1.0),
+        )
+    size = norm(problem.source - value) + norm(pushed)
     return max(
-        floored_ratio(norm(operator.defect(state, forcing)), size, problem.control_size),
+        floored_ratio(norm(defect), size, problem.control_size),
         floored_ratio(norm(pull), norm(misfit), problem.state_size),
     )
 
@@ -83,12 +94,16 @@ def _damped(problem: EllipticControl, fields: Fields, proposal: Fields) -> Field
     penalty = 2 * problem.space.norm(proposal["adjoint"])
 
     def merit(trial: Fields) -> float:
-        forcing = problem.source + trial["control"] - problem.nonlinear_terms(trial["state"])[0]
+        forcing = (
+            problem.source
+            + problem.forcing(trial["control"])
+            - problem.nonlinear_terms(trial["state"])[0]
+        )
         defect = problem.operator.defect(trial["state"], forcing)
         return problem.objective(trial) + penalty * problem.space.norm(defect)
 
     def between(length: float) -> Fields:
         return {name: (1 - length) * fields[name] + length * proposal[name] for name in fields}
 
-    descent = -problem.alpha * problem.space.norm(proposal["control"] - fields["control"]) ** 2
+    descent = -problem.alpha * problem.control_norm(proposal["control"] - fields["control"]) ** 2
     return backtrack(between, merit, fields, descent)[1]

@@ -15,9 +15,10 @@ from ssncompare.newton.continuation import on_every_grid
 from ssncompare.newton.lagrangian import Heuristics
 from ssncompare.newton.log import Log
 from ssncompare.newton.multipliers import method_of_multipliers
-from ssncompare.newton.nested import Coarse, nested
+from ssncompare.newton.nested import Coarse, nested, transferred
+from ssncompare.problems.elliptic_control.data import ControlOptions
 from ssncompare.problems.elliptic_control.karl_poerner import joint_method
-from ssncompare.problems.elliptic_control.problem import ControlOptions, EllipticControl
+from ssncompare.problems.elliptic_control.problem import EllipticControl
 from ssncompare.problems.elliptic_control.search import search_from
 from ssncompare.problems.elliptic_control.sqp import Quadratic, sqp
 from ssncompare.problems.elliptic_control.state_bounds import StateBounds
@@ -31,8 +32,7 @@ def ssn(
     """From a cold start, with continuation where α is small or the state is bounded."""
     log, start = Log(options.max_iterations), problem.first_guess()
     if coarse is not None:
-        rough, fields = coarse.problem.space, coarse.result.fields
-        start |= {name: problem.space.prolong(rough, values) for name, values in fields.items()}
+        start |= _prolonged(problem, coarse)
     if problem.bounds_state or not problem.alpha:
         system = StateBounds(problem, log, Heuristics(carry=True, accuracy=0.5))
         penalty = _warm_penalty(problem) if coarse else on_every_grid(_cold_penalty, problem)
@@ -52,7 +52,7 @@ def ssn(
 
     if problem.convex:
         return log.result(*solve(Quadratic.at(problem, start), start, options.tolerance))
-    start["control"] = problem.cost.term.prox(start["adjoint"], np.inf)
+    start["control"] = problem.wanted_control(start["adjoint"])
     del start["multiplier"]
     return log.result(*sqp(problem, solve, start, options.tolerance))
 
@@ -66,9 +66,19 @@ def al(problem: EllipticControl, options: ControlOptions) -> Result:
     return joint_method(problem, options)
 
 
+def _prolonged(problem: EllipticControl, coarse: Coarse[EllipticControl]) -> Fields:
+    space, rough, fields = problem.space, coarse.problem, coarse.result.fields
+    nodal = rough.nodal(fields)
+    start = {name: space.prolong(rough.space, nodal[name])[space.interior] for name in fields}
+    if problem.data.control_on:
+        known, wanted = rough.seat.nodes, problem.seat.nodes
+        start["control"] = transferred(fields["control"], rough.space, known, space, wanted)
+    return start
+
+
 def _cold_penalty(problem: EllipticControl) -> float:
     """c, the inverse of the control's weight. Up to this, any start needs next to no damping."""
-    return 100 / problem.operator.inverse_norm**2
+    return 100 / (problem.attention * problem.reach**2)
 
 
 def _warm_penalty(problem: EllipticControl) -> float:

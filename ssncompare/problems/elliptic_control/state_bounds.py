@@ -24,6 +24,8 @@ _ACTIVE_SET_STEPS = 60
 """After so many, a stage starts again with steps that always lower the dual."""
 _LEAST_TRACKING = 1e-4
 """In units of α/‖A⁻¹‖². Under a weaker tracking term, p would hold too few digits of y."""
+_FIRST_OBSERVED, _LAST_OBSERVED = 1e-2, 1e-7
+"""Where less is observed, a proximal term stands in, which fades as the control's does."""
 _PENALTY_SHARE = 0.3
 """ρ, in units of c · max(‖A⁻¹‖², α), where 1/c is the control's proximal weight."""
 _MAX_PENALTY = 1e15
@@ -82,9 +84,11 @@ class StateBounds(Lagrangian):
 
     def __init__(self, problem: EllipticControl, log: Log, heuristics: Heuristics) -> None:
         super().__init__(problem.dual, log, heuristics)
-        self.problem, self.gain = problem, problem.operator.inverse_norm**2
+        self.problem, self.gain = problem, problem.attention * problem.reach**2
         self.matrix = problem.operator.fourth_order()
-        self._damping = max(0.0, _LEAST_TRACKING * problem.alpha / self.gain - 1)
+        self._least = max(_LEAST_TRACKING * problem.alpha / self.gain, _FIRST_OBSERVED)
+        """The tracking term's weight is made up to this share of its largest."""
+        self._damping = np.zeros(problem.unknowns)
         self._multiplier, self._rho = np.zeros(problem.unknowns), 1.0
 
     def point_at(self, fields: Fields) -> Iterate:
@@ -93,10 +97,11 @@ class StateBounds(Lagrangian):
         model, adjoint = Quadratic.at(problem, fields), fields["adjoint"]
         if not problem.convex:
             self.matrix = operator.fourth_order(model.slope)
-        misfit = problem.target - state - fields["multiplier"] - model.slope * adjoint
+        misfit = problem.pull(state) - fields["multiplier"] - model.slope * adjoint
         if (drift := operator.defect(adjoint, misfit, adjoint=True)).any():
             solver = problem.linearised_solver(model.slope)
             adjoint = adjoint + solver.solve_transposed(operator.weights * drift)
+        self._damping = np.maximum(self._least * problem.attention - problem.observed, 0)
         stiffness, curvature = self.matrix.stiffness, model.curvature + self._damping
         weights, free = operator.weights * curvature, state + fields["multiplier"] / curvature
         term = State(weights, free, state, state, 0.0, state)
@@ -104,7 +109,7 @@ class StateBounds(Lagrangian):
         self.form = replace(problem.dual, hessian=ZERO, parts=[problem.cost, Part(term, change)])
         pieces = [
             Piece(
-                problem.cost.term.shifted(adjoint),
+                problem.cost.term.shifted(problem.cost.operator @ adjoint),
                 fields["control"],
                 1 / self.gain,
                 fields["control"],
@@ -133,7 +138,11 @@ class StateBounds(Lagrangian):
     ) -> Iterate:
         """With ‖u − centre‖²/(2 penalty) and the bounds' augmented Lagrangian in the objective."""
         problem, fields, contact = self.problem, self.fields(point), _state(point).contact
-        if point.drifted or not problem.convex:
+        fading = 1 / (penalty * self.gain) if np.isfinite(penalty) else 1 / rho * problem.attention
+        least = float(np.clip(fading, _LAST_OBSERVED, _FIRST_OBSERVED))
+        before, self._least = self._least, max(least, _LEAST_TRACKING * problem.alpha / self.gain)
+        faded = before != self._least and np.any(self._damping)
+        if point.drifted or faded or not problem.convex:
             point = self.point_at(fields)
         (control, state), term = point.pieces, _state(point)
         curvature, self._multiplier, self._rho = term.weights / self.matrix.weights, multiplier, rho
@@ -158,13 +167,14 @@ class StateBounds(Lagrangian):
         its step throws the contact set far off (Jacobian smoothing, after Chen, Qi and Sun).
         """
         plain, control, term = super().derivatives(point), point.pieces[0], _state(point)
-        unsolved = self.progress(point)[0] / self.matrix.weights.sum() if self.stage_steps else 0.0
+        unsolved = self.progress(point)[0] if self.stage_steps else 0.0
         if not (self.heuristics.carry and unsolved > 0):
             return plain
         cost, (for_control, for_state) = control.term, (k * unsolved for k in _SMOOTHING)
+        for_control, for_state = for_control / cost.weights.sum(), for_state / term.weights.sum()
         assert isinstance(cost, Piecewise)
         to_kink = np.minimum(abs(control.trial - cost.low), abs(control.trial - cost.high))
-        compliance = to_kink**2 / for_control + self.problem.alpha + 1 / control.penalty
+        compliance = to_kink**2 / for_control + cost.alpha + 1 / control.penalty
         pressure = np.minimum(abs(term.free - term.lower), abs(term.free - term.upper))
         return [
             np.maximum(plain[0], (cost.lower < cost.upper) / compliance),
@@ -174,7 +184,7 @@ class StateBounds(Lagrangian):
     def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
         weights = self.matrix.weights
         slopes = derivatives[1] * weights / _state(point).weights
-        return self.matrix.solve(weights * derivatives[0], point.defect, slopes)
+        return self.matrix.solve(self.problem.seat.response(derivatives[0]), point.defect, slopes)
 
     def finish_stage(self, start: Iterate, max_steps: int | None = None) -> Outcome[Iterate]:
         """Steps that move the contact set freely nearly always serve, but they can cycle."""
@@ -191,9 +201,9 @@ class StateBounds(Lagrangian):
     def progress(self, point: Iterate) -> tuple[float, float]:
         (control, state), term, weights = point.pieces, _state(point), self.matrix.weights
         # The control's weight is α + 1/c, where c may be infinite.
-        weight = self.problem.alpha + 1 / control.penalty
+        weight = self.problem.cost.term.alpha + 1 / control.penalty
         left, change = (
-            weight * weights @ (control.multiplier - each) ** 2
+            (weight * control.term.weights) @ (control.multiplier - each) ** 2
             for each in (control.carried, control.previous)
         )
         left += term.weights @ ((state.multiplier - state.carried) ** 2 / state.derivative(False))

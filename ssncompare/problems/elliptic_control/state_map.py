@@ -4,9 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from ssncompare.arrays import Array, Fields, LinearMap
-from ssncompare.convex.composite import Map
+from ssncompare.convex.composite import IDENTITY, Map
 from ssncompare.linalg.choice import elliptic_solver
 from ssncompare.linalg.direct import Cholesky
+from ssncompare.linalg.fourth_order import as_matrix
 from ssncompare.linalg.work import one_solve
 from ssncompare.newton.lagrangian import Iterate
 from ssncompare.newton.log import Log
@@ -15,6 +16,8 @@ from ssncompare.problems.elliptic_control.problem import EllipticControl
 from ssncompare.problems.elliptic_control.sqp import Quadratic
 
 _LARGEST_NORMAL_FACTOR = 300_000
+_FAINT = 1e-6
+"""The preconditioner observes every node by at least this share."""
 
 
 class StateMap(MisfitDual):
@@ -28,10 +31,10 @@ class StateMap(MisfitDual):
     ) -> None:
         self.problem, self.model, operator = problem, model, problem.operator
         self.scaling, self._cholesky = np.sqrt(operator.weights * model.curvature), Cholesky()
-        sine = operator.sine if problem.convex else None
+        sine = operator.sine if problem.convex and problem.data.observed is None else None
         self._transform = np.asarray if sine is None else sine.transform
         if sine is None:
-            solver = problem.linearised_solver(model.slope, cholesky)
+            self._solver = solver = problem.linearised_solver(model.slope, cholesky)
             adjoint = Map(
                 lambda w: solver.solve_transposed(self.scaling * w),
                 lambda force: self.scaling * solver.solve(force),
@@ -46,34 +49,37 @@ class StateMap(MisfitDual):
             if model.source.any()
             else self.target
         )
-        super().__init__(adjoint, misfit, problem.cost.term, operator.inverse_norm, log)
+        if (pullback := problem.cost.operator) is not IDENTITY:
+            inner = adjoint
+            adjoint = Map(lambda w: pullback @ (inner @ w), lambda f: inner.T @ (pullback.T @ f))
+        super().__init__(adjoint, misfit, problem.cost.term, problem.gain, log)
 
     def coordinates(self, state: Array) -> Array:
         return self._transform(self.scaling * state)
 
-    def state(self, coordinates: Array) -> Array:
-        return self._transform(coordinates) / self.scaling
-
     def fields(self, point: Iterate) -> Fields:
         """The control, the state that it causes, and the adjoint that it came from."""
         (control,) = point.multipliers
-        state = self.state(self.target - point.x - point.defect)
+        if self.problem.data.observed is None:
+            state = self._transform(self.target - point.x - point.defect) / self.scaling
+        else:
+            source = self.model.source + self.problem.forcing(control)
+            state = self._solver.solve(self.problem.operator.weights * source)
         return {"state": state, "control": control, "adjoint": self.adjoint @ point.x}
 
     def preconditioner(self, diagonal: Array) -> LinearMap:
-        operator, scaling, dimension = (
-            self.problem.operator,
-            self.scaling,
-            self.problem.space.dimension,
-        )
+        problem = self.problem
+        operator, dimension = problem.operator, problem.space.dimension
+        scaling = np.maximum(self.scaling, np.sqrt(_FAINT * problem.attention * operator.weights))
+        response = as_matrix(problem.seat.response(diagonal / problem.seat.weights))
         matrix = operator.stiffness + sparse.diags_array(operator.weights * self.model.slope)
         root = matrix @ sparse.diags_array(1 / scaling)
         # With this R, the Newton matrix is R⁻¹ (R Rᵀ + W D) R⁻ᵀ.
         if dimension == 2 and len(scaling) <= _LARGEST_NORMAL_FACTOR:
-            middle = self._cholesky.factorise(root @ root.T + sparse.diags_array(diagonal)).solve
+            middle = self._cholesky.factorise(root @ root.T + response).solve
         else:
             # Pearson and Wathen's matching: two second-order solves stand in for the fourth-order.
-            shifted = matrix + sparse.diags_array(scaling * np.sqrt(diagonal))
+            shifted = matrix + sparse.diags_array(scaling * np.sqrt(response.diagonal()))
             solver = elliptic_solver(
                 shifted, dimension, symmetric=operator.symmetric, cholesky=self._cholesky
             )

@@ -44,6 +44,7 @@ class L1Fitting(ConvexProblem[L1FittingData]):
     Data = L1FittingData
     Options = L1FittingOptions
     tables: ClassVar[tuple[str, ...]] = ("domain",)
+    no_boundary = "an integral equation has no boundary condition"
     solvers = ("ssn", "ssn-nested", "ssn-paper", "casadi", "pyomo")
     exact_keys = ("state", "objective")
     coarsest = 16

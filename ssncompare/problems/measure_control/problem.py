@@ -73,7 +73,7 @@ class MeasureControl(TrackingProblem[MeasureData]):
         support = {"u > 0": carries & (control > 0), "u < 0": carries & (control < 0)}
         return [
             self.space.picture("control u, mass per node", self.operator.weights * control),
-            self.space.picture("state y", result.fields["state"], support),
+            self.space.picture("state y", self.whole(result.fields["state"]), support),
             self.space.picture("target z", self.full_target),
             self.space.picture("adjoint p", adjoint, support),
         ]

@@ -99,7 +99,7 @@ class MinimalInvasion(ConvexProblem[InvasionData], PdeProblem[InvasionData]):
         if not data.wells:
             raise InputError('data.wells: list at least one well, such as ["r < 0.2"]')
         self.alpha = data.alpha
-        self.source = self.interior_values(data.source)
+        self.source = self.interior_values(data.source) + self.boundary_source
         wells = [sparse.csr_array(sample_set(w, space, space.interior)[None]) for w in data.wells]
         self.wells = sparse.vstack(wells, dtype=float, format="csr").T
         """The indicator functions χᵢ on the interior nodes, as sparse columns."""
@@ -271,7 +271,7 @@ class MinimalInvasion(ConvexProblem[InvasionData], PdeProblem[InvasionData]):
 
     def nodal(self, fields: Fields) -> dict[str, Array]:
         interior = {
-            "state": fields["state"],
+            "state": self.whole(fields["state"]),
             "adjoint": fields["adjoint"],
             "control": self.wells @ fields["control"],
             "multiplier": -self.adjoint_source(fields["multiplier"]),
@@ -282,8 +282,8 @@ class MinimalInvasion(ConvexProblem[InvasionData], PdeProblem[InvasionData]):
         fields, picture = result.fields, self.space.picture
         sets = {"wells": self.wells.sum(axis=1) > 0, "observed set": self.observed}
         panels = [
-            picture("state y", fields["state"], sets),
-            picture("state without control", self.operator.solve(self.source), sets),
+            picture("state y", self.whole(fields["state"]), sets),
+            picture("state without control", self.whole(self.operator.solve(self.source)), sets),
             picture("control Σ uᵢχᵢ", self.wells @ fields["control"], sets),
             picture("adjoint p", fields["adjoint"], sets),
         ]

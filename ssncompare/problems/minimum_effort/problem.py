@@ -133,7 +133,7 @@ class MinimumEffort(TrackingProblem[EffortData]):
         region = {} if self.region.all() else {"control region": self.region}
         panels = [
             space.picture(f"control u, with c = {fields['c']:.5g}", fields["control"], region),
-            space.picture("state y", fields["state"], region),
+            space.picture("state y", self.whole(result.fields["state"]), region),
             space.picture("target z", self.full_target),
         ]
         if len(result.path.get("beta", ())) > 1:

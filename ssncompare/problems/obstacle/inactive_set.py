@@ -48,7 +48,10 @@ class Contact(ActiveSet):
         return step
 
     def _solve_block(self, point: Partition, block: Sparse, rhs: Array) -> Array:
-        solver = elliptic_solver(block, self.problem.space.dimension, symmetric=True)
+        problem = self.problem
+        solver = elliptic_solver(
+            block, problem.space.dimension, symmetric=problem.operator.symmetric
+        )
         return solver.solve(rhs[point.inactive])
 
     def _displacement(self, force: Array) -> Array:

@@ -12,13 +12,17 @@ from ssncompare.arrays import Array, Fields, Mask
 from ssncompare.convex.composite import Composite, Part
 from ssncompare.convex.terms import box, touches
 from ssncompare.errors import InputError
+from ssncompare.linalg.choice import LinearSolver, elliptic_solver
 from ssncompare.model.fields import Constant, FieldValue, sample_bounds
 from ssncompare.model.schema import ModelTables, Table, default
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT
 from ssncompare.problems.convex import EnergyProblem
 from ssncompare.problems.statement import between, subject_to, total, used
 from ssncompare.result import Result
+from ssncompare.space.box import NodeGrid
+from ssncompare.space.outline import along_boundary
 from ssncompare.space.panels import Panel
+from ssncompare.space.sample import describe_point
 from ssncompare.space.scale import Scale
 
 
@@ -33,6 +37,7 @@ class Obstacle(EnergyProblem[ObstacleData]):
     Data = ObstacleData
     solvers = ("ssn", "ssn-nested", "pdas", "al", "casadi", "pyomo")
     resolution = 0.0
+    part_keys = ("lower", "upper")
     exact_keys = ("state", "objective")
     methods = MappingProxyType(
         {
@@ -45,17 +50,43 @@ class Obstacle(EnergyProblem[ObstacleData]):
 
     def __init__(self, model: ModelTables[ObstacleData], n: int) -> None:
         super().__init__(model, n)
-        self.require_energy()
+        self.require_coercive()
         space, data = self.space, self.data
-        if not space.boundary.size and not _is_zero(data.boundary):
+        if isinstance(space, NodeGrid) and not _is_zero(data.boundary):
             raise InputError('data.boundary: grid = "nodes" has only zero boundary values')
-        self.lower, self.upper = sample_bounds(data.lower, data.upper, space, space.interior)
-        self.boundary_values = data.boundary.on(space, space.boundary)
-        ends = self.boundary_values
-        self.origin = float(ends.min() + ends.max()) / 2 if ends.size else 0.0
+        self.lower, self.upper = self._obstacles()
+        self.boundary_values = ends = self.boundary.values(data.boundary)[space.boundary]
+        self.flux = self.boundary.integrated("flux")
+        """Σ w flux, on all nodes."""
+        self.origin = float(ends.min() + ends.max()) / 2 if ends.size else self._ambient()
         self.source = space.extend(self.interior_values(data.source))
         if ends.any():
             self.source[space.boundary] = data.source.on(space, space.boundary)
+
+    def _obstacles(self) -> tuple[Array, Array]:
+        """Those of the domain, and on a Signorini part the tighter of them and its own."""
+        space, data, boundary = self.space, self.data, self.boundary
+        bounds = sample_bounds(data.lower, data.upper, space, space.interior)
+        for name, part in boundary.parts.items():
+            if part.lower or part.upper:
+                at = np.flatnonzero(boundary.weights(boundary.facets[name])[space.interior])
+                lower, upper = sample_bounds(part.lower, part.upper, space, space.interior[at])
+                bounds[0][at], bounds[1][at] = (
+                    np.maximum(bounds[0][at], lower),
+                    np.minimum(bounds[1][at], upper),
+                )
+                if (crossed := bounds[0] > bounds[1]).any():
+                    place = describe_point(space.points[space.interior[crossed.argmax()]])
+                    raise InputError(f"boundary.{name}: its bounds cross another's at {place}")
+        return bounds
+
+    def _ambient(self) -> float:
+        """The level at which the transfer balances the flux, as far as the obstacles allow."""
+        springs = self.operator.coefficients.springs
+        if springs is None or not springs.sum() > 0:
+            return 0.0
+        level = self.flux.sum() / self.operator.constant_force.sum()
+        return float(np.clip(level, self.lower.min(), self.upper.max()))
 
     @classmethod
     def statement_of(cls, data: ObstacleData) -> tuple[str, ...]:
@@ -71,18 +102,32 @@ class Obstacle(EnergyProblem[ObstacleData]):
     @cached_property
     def load(self) -> Array:
         """f, less the pull of the boundary values: the equation is A u + λ = load."""
-        pull = self.operator.coupling @ self.boundary_values / self.weights
-        return self.source[self.space.interior] - pull
+        return self.source[self.space.interior] + self._boundary_load(0.0) / self.weights
+
+    def _boundary_load(self, origin: float) -> Array:
+        load = self.flux[self.space.interior]
+        if origin or self.boundary_values.any():
+            load -= self.operator.coupling @ (self.boundary_values - origin)
+            load -= origin * self.operator.constant_force[self.space.interior]
+        return load
 
     @cached_property
     def form(self) -> Composite:
-        operator, origin, inside = self.operator, self.origin, self.space.interior
-        load = self.weights * self.source[inside]
-        if self.boundary_values.any():
-            load -= operator.coupling @ (self.boundary_values - origin)
-            load -= origin * operator.constant_force[inside]
+        """If K is not symmetric, the norms come from the inverse of its symmetric part."""
+        origin = self.origin
+        load = self.weights * self.source[self.space.interior] + self._boundary_load(origin)
         obstacles = Part(box(self.weights, self.lower - origin, self.upper - origin))
-        return Composite(operator.stiffness, load, [obstacles], lambda r: operator.solver.solve(r))
+        return Composite(
+            self.operator.stiffness, load, [obstacles], lambda r: self._solver.solve(r)
+        )
+
+    @cached_property
+    def _solver(self) -> LinearSolver:
+        operator = self.operator
+        if operator.symmetric:
+            return operator.solver
+        even = (operator.stiffness + operator.stiffness.T) / 2
+        return elliptic_solver(even, self.space.dimension, symmetric=True)
 
     @cached_property
     def data_size(self) -> float:
@@ -110,16 +155,17 @@ class Obstacle(EnergyProblem[ObstacleData]):
         force = (form.load - form.hessian @ x) / self.weights
         return x, [force * np.where(force > 0, x == upper, x == lower)]
 
-    def whole(self, state: Array) -> Array:
-        return self.space.extend(state, self.boundary_values)
-
     def objective(self, fields: Fields) -> float:
         operator, origin, state = self.operator, self.origin, self.whole(fields["state"])
         x = state - origin
         energy = x @ (operator.full_stiffness @ x) / 2
         if origin:
             energy += origin * operator.constant_force @ (x + origin / 2)
-        return float(energy - self.space.weights @ (self.source * state))
+            if not operator.symmetric:
+                energy += (
+                    origin * (np.sum(operator.full_stiffness @ x) - operator.constant_force @ x) / 2
+                )
+        return float(energy - (self.space.weights * self.source + self.flux) @ state)
 
     def residual(self, fields: Fields) -> float:
         return max(super().residual(fields).values())
@@ -139,7 +185,17 @@ class Obstacle(EnergyProblem[ObstacleData]):
         return [
             self.space.picture("solution u", nodal["state"], contact),
             self.space.picture("multiplier λ", nodal["multiplier"]),
+            *self._contact_pictures(nodal["multiplier"], contact),
         ]
+
+    def _contact_pictures(self, multiplier: Array, contact: dict[str, Mask]) -> list[Panel]:
+        names = [name for name, part in self.boundary.parts.items() if part.lower or part.upper]
+        if not names or self.space.dimension == 1:
+            return []
+        weights = self.boundary.weights(facets := self.boundary.named(names, "boundary"))
+        pressure = -multiplier * self.space.weights / np.where(weights > 0, weights, 1)
+        sets = {label: self.space.extend(nodes) for label, nodes in contact.items()}
+        return [along_boundary(self.space, facets, "contact pressure", pressure, sets)]
 
 
 def _is_zero(field: object) -> bool:

@@ -33,8 +33,8 @@ class Penalised(Lagrangian):
 
     def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
         matrix = plus(self.form.hessian, self.problem.weights * derivatives[0])
-        dimension = self.problem.space.dimension
-        solver = elliptic_solver(matrix, dimension, symmetric=True, cholesky=self._cholesky)
+        dimension, symmetric = self.problem.space.dimension, self.problem.operator.symmetric
+        solver = elliptic_solver(matrix, dimension, symmetric=symmetric, cholesky=self._cholesky)
         return solver.solve(point.defect)
 
 
@@ -58,7 +58,8 @@ def ssn(
         start = outcome.point.x
     else:
         start, spaces = _prolonged(problem, coarse), spaces + coarse.result.path["spaces"]
-        if problem.space.dimension > 1 and problem.unknowns > _LARGEST_FACTORISED:
+        large = problem.space.dimension > 1 and problem.unknowns > _LARGEST_FACTORISED
+        if large and problem.operator.symmetric:
             system = InexactContact(problem, spaces, log, options.tolerance)
     log.begin_stage()
     result = _finish(system, start, log, options)
@@ -96,5 +97,5 @@ def _prolonged(problem: Obstacle, coarse: Coarse[Obstacle]) -> Array:
     for bound, contact in zip((problem.lower, problem.upper), rough.contact(state), strict=True):
         if contact.any():
             share = transferred(contact, rough.space, rough.space.interior, space, space.interior)
-            start = np.where(share == 1, bound, start)
+            start = np.where((share == 1) & np.isfinite(bound), bound, start)
     return start - problem.origin

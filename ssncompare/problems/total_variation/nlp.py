@@ -67,6 +67,7 @@ def _dual(nlp: Program, problem: TotalVariation[Any], x: Variable) -> None:
     form, term = problem.form, problem.cells.term
     dual = nlp.variable(len(term.weights))
     nlp.add_cost(x, form.hessian)
+    nlp.add_cost(dual, gradient=term.weights * term.centre)
     forces = problem.cells.matrix.T @ sparse.diags_array(term.weights)
     unit = x.unit * soft_diagonal(form.hessian) + abs(forces).sum(axis=1)
     rows = nlp.constrain(

@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
-from typing import ClassVar
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from ssncompare.convex.composite import Composite, Part
 from ssncompare.convex.terms import touches
 from ssncompare.errors import InputError
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
-from ssncompare.model.fields import FieldValue, NonNegative, Positive
+from ssncompare.model.fields import Field, FieldValue, NonNegative, Positive
 from ssncompare.model.schema import DataT, ModelTables, NewtonOptions, Table, default
 from ssncompare.problems.convex import EnergyProblem
 from ssncompare.problems.statement import total
@@ -42,7 +41,9 @@ class TotalVariation(EnergyProblem[DataT]):
     Options = TotalVariationOptions
     solvers = ("ssn", "ssn-nested", "al", "uzawa", "casadi", "pyomo")
     exact_keys = ("state", "objective")
-    free_boundary: ClassVar[bool] = True
+    free_boundary = True
+    """Whether all nodes are unknowns, though `space` has its usual boundary."""
+    holds_itself = True
 
     cells: Cells
     load: Array
@@ -59,7 +60,7 @@ class TotalVariation(EnergyProblem[DataT]):
         if model.domain.grid == "nodes":
             raise InputError('domain.grid: this problem needs boundary nodes, which "nodes" lacks')
         super().__init__(model, n)
-        space = self.space
+        space, self.free_boundary = self.space, self.free_boundary and not model.boundary
         self.nodes: Indices = np.arange(space.size) if self.free_boundary else space.interior
         self.unknowns = self.nodes.size
 
@@ -93,7 +94,7 @@ class TotalVariation(EnergyProblem[DataT]):
     def free_strain(self) -> float:
         """The mean of its |Λx|."""
         term = self.cells.term
-        total = term.cell_weights @ term.lengths(self.cells.matrix @ self.free_state)
+        total = term.cell_weights @ term.lengths(self.cells.matrix @ self.free_state - term.centre)
         return float(total / (term.cell_weights.sum() or 1.0))
 
     def primal_dual(self, fields: Fields) -> tuple[Array, list[Array]]:
@@ -115,6 +116,14 @@ class TotalVariation(EnergyProblem[DataT]):
         """The objective's smooth part."""
         return float(x @ (self.stiffness @ x / 2 - self.load))
 
+    def clamped_energy(self, source: Field) -> float:
+        """The smooth part where all unknowns are 0, which only Dirichlet values give."""
+        if not self.boundary_values.any():
+            return 0.0
+        u = self.whole(np.zeros(self.unknowns))
+        force = self.space.weights * source.on(self.space) + self.boundary.integrated("flux")
+        return float(u @ (self.operator.full_stiffness @ u / 2 - force))
+
     def rigid(self, state: Array) -> Mask:
         """The unknown nodes that mostly touch cells with Λu = 0, to the accuracy of an answer."""
         term = self.cells.term
@@ -132,7 +141,7 @@ class Bingham(TotalVariation[BinghamData]):
     """Flow of a viscoplastic fluid along a pipe whose cross-section is the domain."""
 
     Data = BinghamData
-    tables = ("domain",)
+    tables = ("domain", "boundary")
     free_boundary = False
     statement = (
         r"\min_u\ \int_\Omega \frac{\nu}{2}\,|\nabla u|^2 + g\,|\nabla u| - f\,u\ dx",
@@ -150,16 +159,24 @@ class Bingham(TotalVariation[BinghamData]):
         checked_sample(data.viscosity, space, space.points[self.nodes], positive=True)
         constant = data.viscosity.coefficient(space)
         diffusion = viscosity if callable(constant) else constant
-        self.operator = EllipticOperator(space, Coefficients(diffusion))
-        self.cells = Cells.of_gradient(space, self.nodes, data.yield_stress)
-        self.load = self.weights * self.interior_values(data.source)
+        self.operator = self.operator_for(Coefficients(diffusion))
+        self.require_anchor()
+        self.require_coercive()
+        walls = space.extend(np.zeros(self.unknowns), self.boundary_values)
+        self.cells = Cells.of_gradient(space, self.nodes, data.yield_stress, walls)
+        self.load = self.weights * (self.interior_values(data.source) + self.boundary_source)
+
+    def energy(self, x: Array) -> float:
+        return super().energy(x) + self.clamped_energy(self.data.source) + self.cells.constant
 
     def scalars(self, fields: Fields) -> dict[str, float]:
-        return {"flow_rate": float(self.weights @ fields["state"])}
+        return {"flow_rate": float(self.space.weights @ self.whole(fields["state"]))}
 
     def pictures(self, result: Result) -> list[Panel]:
         state = result.fields["state"]
-        return [self.space.picture("velocity u", state, {"rigid zones": self.rigid(state)})]
+        return [
+            self.space.picture("velocity u", self.whole(state), {"rigid zones": self.rigid(state)})
+        ]
 
 
 class DenoisingData(Table):
@@ -173,6 +190,7 @@ class Denoising(TotalVariation[DenoisingData]):
 
     Data = DenoisingData
     tables = ("domain",)
+    no_boundary = "an image has no boundary condition"
 
     def __init__(self, model: ModelTables[DenoisingData], n: int) -> None:
         self.pixels = image.pixel_counts(model.data.image) if model.domain.dimension == 2 else None
@@ -231,29 +249,44 @@ class Friction(TotalVariation[FrictionData]):
     """The scalar model of Tresca friction: the boundary sticks until its stress reaches g."""
 
     Data = FrictionData
+    clamps_rest = False
     statement = (r"\min_u\ \frac{1}{2}\,a(u,u) - (f,u) + \int_{\partial\Omega} g\,|u|\ ds",)
 
     def __init__(self, model: ModelTables[FrictionData], n: int) -> None:
         super().__init__(model, n)
         space = self.space
-        if not checked_sample(model.operator.reaction, space, space.points).any():
+        reaction = checked_sample(model.operator.reaction, space, space.points)
+        if not (reaction.any() or model.boundary):
             raise InputError(
                 "operator.reaction: friction needs a positive reaction, "
                 "or the body may slide without bound"
             )
+        self.require_anchor()
         self.require_energy()
-        trace, spring = Cells.of_trace(space, self.data.friction), self.operator.constant_force
-        self._force = self.weights * self.data.source.on(space)
-        # The rigid slide that friction cannot prevent.
-        self.origin = float(shrink(self._force.sum(), trace.term.weights.sum()) / spring.sum())
+        rubbing = self.boundary.weights(self.boundary.rest)
+        trace = Cells.of_trace(
+            space, self.nodes, rubbing, self.data.friction, self.whole(np.zeros(self.unknowns))
+        )
+        self._force = self.weights * self.data.source.on(space, self.nodes)
+        if model.boundary:
+            self._force += self.weights * self.boundary_source
+        spring = self.operator.constant_force[self.nodes]
+        if self.unknowns == space.size:  # The rigid slide that friction cannot prevent.
+            self.origin = float(shrink(self._force.sum(), trace.term.weights.sum()) / spring.sum())
         self.cells = replace(trace, term=replace(trace.term, centre=-self.origin))
         self.load = self._force - self.origin * spring
 
     @cached_property
     def free_state(self) -> Array:
         """About the x that sticks. That for g = 0 grows like 1 / reaction, slip or not."""
-        state, inside = self.load / self.stiffness.diagonal(), self.space.interior
-        state[inside] = self.operator.solver.solve(self.load[inside])
+        state = self.load / self.stiffness.diagonal()
+        if self.free_boundary:
+            inside, solver = self.space.interior, self.operator.solver
+        else:
+            inside = np.setdiff1d(np.arange(self.unknowns), self.cells.matrix.indices)
+            block = self.stiffness[inside][:, inside]
+            solver = elliptic_solver(block, self.space.dimension, symmetric=True)
+        state[inside] = solver.solve(self.load[inside])
         return state
 
     @cached_property
@@ -265,8 +298,13 @@ class Friction(TotalVariation[FrictionData]):
         return self.space.norm(self.free_state) / np.sqrt(self.weights.sum()) + abs(self.origin)
 
     def energy(self, x: Array) -> float:
-        return super().energy(x) - self.origin * float(np.sum(self._force + self.load)) / 2
+        constant = self.clamped_energy(self.data.source) + self.cells.constant
+        return (
+            super().energy(x) + constant - self.origin * float(np.sum(self._force + self.load)) / 2
+        )
 
     def pictures(self, result: Result) -> list[Panel]:
         state = result.fields["state"]
-        return [self.space.picture("displacement u", state, {"sticking": self.rigid(state)})]
+        return [
+            self.space.picture("displacement u", self.whole(state), {"sticking": self.rigid(state)})
+        ]

@@ -77,7 +77,7 @@ def _prolonged(problem: Problem, coarse: Coarse[Problem]) -> tuple[Array, list[A
     nodal = rough.cells.on_nodes(fields["dual"]).T[touched]
     nodal = transferred(nodal, rough.space, rough.nodes[touched], problem.space, problem.nodes)
     dual = np.concatenate([problem.cells.on_cells(component) for component in nodal.T])
-    state = problem.space.prolong(rough.space, fields["state"])
+    state = problem.space.prolong(rough.space, rough.whole(fields["state"]))[problem.nodes]
     return state - problem.origin, [problem.cells.term.admissible(dual)]
 
 

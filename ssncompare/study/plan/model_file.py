@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import pydantic
 
 from ssncompare.errors import InputError, located, suggestion
-from ssncompare.model.definition import definition
+from ssncompare.model.definition import model_definition
 from ssncompare.model.document import (
     DEFAULT_SOLVERS,
     catalogue,
@@ -32,7 +32,7 @@ class _Options(Table):
 
 
 class _Header(Table):
-    """A model file's top level. The problem, once known, checks the four tables that define it."""
+    """A model file's top level. The problem, once known, checks the tables that define it."""
 
     problem: Annotated[str, pydantic.StringConstraints(strip_whitespace=True, to_lower=True)]
     title: str = ""
@@ -43,6 +43,7 @@ class _Header(Table):
     options: _Options = default({})
     domain: Any = None
     operator: Any = None
+    boundary: Any = None
     data: Any = None
     exact: Any = None
 
@@ -80,8 +81,8 @@ def load_model_file(
             sizes={s.name: [n for n in ordered if n <= caps.get(s.name, n)] for s in chosen},
             solvers=chosen,
             description=document | {"sizes": ordered, "options": resolved},
-            definition=[header.problem, definition(tables) | {"exact": None}],
-            statement=kind.statement_of(tables.data),
+            definition=[header.problem, model_definition(tables)],
+            statement=kind.statement_with_parts(tables),
             methods=kind.methods_for(tables.data),
             estimate_unknowns=partial(kind.estimate_unknowns, tables),
             newton_options=options,
@@ -99,6 +100,8 @@ def own_sweep(model: str | Path) -> dict[str, list[Any]]:
 def _tables(kind: type[BuiltinProblem[Any]], header: _Header, folder: Path) -> ModelTables[Any]:
     given = {key: value for key, value in header if key in ModelTables.model_fields}
     given = {key: value for key, value in given.items() if value is not None}
+    if "boundary" in given and "boundary" not in kind.tables:
+        raise InputError(f"boundary: the problem {header.problem} has no parts; {kind.no_boundary}")
     if stray := [key for key in given if key not in (*kind.tables, "data", "exact")]:
         raise InputError(f"{stray[0]}: the problem {header.problem} has no such table")
     schema: Any = ModelTables.__class_getitem__(kind.Data)

@@ -12,6 +12,7 @@ from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
 from ssncompare.problems.convex import DISTANCE, Accuracy, ConvexProblem
 from ssncompare.problems.plain import PlainProblem
 from ssncompare.result import Result, Status
+from ssncompare.space.panels import Panel
 from ssncompare.space.sample import Sample, norm
 from ssncompare.space.scale import Scale, apparent_objective_scale, apparent_scale
 from ssncompare.study.conclude.agreement import Answer, Opinion
@@ -73,7 +74,7 @@ class Judged:
         row["norm"] = norm(sample.values, sample.weights)
         row |= {"error_scale": self.scale.size, "absolute_floor": self.scale.floor}
         row |= {"objective_size": self.objective_size, "objective_scale": self.objective_scale}
-        panels = problem.pictures(result) if self.status == Status.CONVERGED else []
+        panels = pictures_of(problem, result) if self.status == Status.CONVERGED else []
         record = Record(row, result.history, sample, problem.convex, panels, feasible=self.feasible)
         record.fields = self._fields() if with_fields else {}
         if isinstance(problem, PlainProblem):
@@ -97,6 +98,11 @@ class Judged:
             for name, values in arrays.items()
             if 0 < values.size <= _LARGEST_KEPT and values.ndim <= 2
         }
+
+
+def pictures_of(problem: Problem, result: Result) -> list[Panel]:
+    parts = problem.part_pictures() if isinstance(problem, PdeProblem) else []
+    return [*problem.pictures(result), *parts]
 
 
 def judge(problem: Problem, result: Result, seconds: float, *, regularised: bool = False) -> Judged:
