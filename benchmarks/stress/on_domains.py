@@ -61,15 +61,17 @@ class Setting:
             table["convection"] = [speed * self.stiffness / self.length for speed in speeds]
         return table
 
-    def walls(self, offset: float = 0.0, *, chance: float = 0.35) -> None:
+    def walls(self, offset: float = 0.0, *, chance: float = 0.35, warm: bool = True) -> None:
         """Perhaps give the far end of the domain, and the rest, conditions of their own."""
         dice = self.dice
         if not dice.chance(chance):
             return
         transfer, flux = dice.power(-1, 3) * self.conductance, self.conductance * self.amplitude
-        level = self.formula(dice.pick("0", "0.05", "X/20"), self.amplitude, offset)
+        level = self.formula(
+            dice.pick("0", "-0.05", "X/20" if warm else "0"), self.amplitude, offset
+        )
         held, insulated = {"value": level}, {"flux": 0}
-        heated = {"flux": self.formula(dice.pick("0", "0.3", "-X/2"), flux)}
+        heated = {"flux": self.formula(dice.pick("0", "0.3" if warm else "0", "-X/2"), flux)}
         cooled = {"transfer": transfer, "flux": transfer * offset}
         end, rest = dice.pick(
             (heated, held), (held, insulated), (cooled, insulated), (heated, cooled), (held, cooled)
@@ -140,7 +142,7 @@ def elliptic_control(dice: Dice, units: Units) -> Draw:
         data["nonlinearity"] = f"{at.load!r}*({law.replace('V', f'(s/{at.amplitude!r})')})"
     if dice.chance(0.2):
         data["observed"] = at.formula(dice.pick("X < 0.563", "X > 0.313", "1 + 9*X^2"))
-    at.walls(chance=0.5)
+    at.walls(chance=0.5, warm="state_upper" not in data)  # So u = 0 meets that bound.
     unit = at.load
     if at.boundary and dice.chance(0.6):
         unit, kind = _move_control_to_the_end(at, data), f"{kind} on the boundary"

@@ -80,7 +80,8 @@ def with_settings(document: dict[str, Any], settings: Mapping[str, Any]) -> dict
     """A copy with some keys replaced. A key without a dot belongs to [data]; None removes it."""
     document = copy.deepcopy(document)
     for key, value in settings.items():
-        *tables, last = key_path(key)
+        has_parts = isinstance(value, dict) and any(isinstance(v, dict) for v in value.values())
+        *tables, last = ["boundary"] if key == "boundary" and has_parts else key_path(key)
         table = document
         for name in tables:
             table = table.setdefault(name, {})

@@ -58,10 +58,10 @@ class Obstacle(EnergyProblem[ObstacleData]):
         self.boundary_values = ends = self.boundary.values(data.boundary)[space.boundary]
         self.flux = self.boundary.integrated("flux")
         """Σ w flux, on all nodes."""
-        self.origin = float(ends.min() + ends.max()) / 2 if ends.size else self._ambient()
         self.source = space.extend(self.interior_values(data.source))
         if ends.any():
             self.source[space.boundary] = data.source.on(space, space.boundary)
+        self.origin = float(ends.min() + ends.max()) / 2 if ends.size else self._ambient()
 
     def _obstacles(self) -> tuple[Array, Array]:
         """Those of the domain, and on a Signorini part the tighter of them and its own."""
@@ -81,11 +81,10 @@ class Obstacle(EnergyProblem[ObstacleData]):
         return bounds
 
     def _ambient(self) -> float:
-        """The level at which the transfer balances the flux, as far as the obstacles allow."""
-        springs = self.operator.coefficients.springs
-        if springs is None or not springs.sum() > 0:
+        """The constant that balances the loads, as far as the obstacles allow."""
+        if not (hold := self.operator.constant_force.sum()) > 0:
             return 0.0
-        level = self.flux.sum() / self.operator.constant_force.sum()
+        level = (self.flux.sum() + self.space.weights @ self.source) / hold
         return float(np.clip(level, self.lower.min(), self.upper.max()))
 
     @classmethod
