@@ -80,7 +80,7 @@ class Study:
             raise InputError(f"plot: choose one case by model and parameters, from {cases}")
         for _, figure in notebook.figures(self._tables, keys[0], [kind]):
             return figure
-        raise InputError(f"plot: these runs give no figure of the kind '{kind}'")
+        raise InputError(f"plot: these runs give no '{kind}': too few have converged with its data")
 
     def _cases(self) -> list[CaseKey]:
         return list(dict.fromkeys(zip(self.runs["model"], self.runs["parameters"], strict=True)))

@@ -54,6 +54,6 @@ class OptiNlp:
         except (RuntimeError, NotImplementedError):
             positions = doubled = np.full((1, 1), np.nan)
         whole = np.array_equal(2 * np.round(positions), doubled) and positions.max() < x.numel()
-        if not (whole and positions.min() >= 0 and np.allclose(pick(np.ones(x.numel())), 1)):
+        if not (whole and positions.min() >= 0 and np.allclose(pick(np.ones(x.numel())).full(), 1)):
             raise InputError(f"'{name}' is not a variable that the Opti uses, nor a slice of one")
         return Slot.at((positions.ravel() if 1 in positions.shape else positions).astype(int))

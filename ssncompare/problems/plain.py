@@ -15,8 +15,13 @@ from ssncompare.space.sample import Sample, checked_weights, norm
 from ssncompare.space.scale import ratio, variation
 
 FEASIBILITY = "feasibility"
-ZERO = 1e-9
-"""A variable below this is 0: no size is known for it, and IPOPT's own tolerance is absolute."""
+UNCHECKED = "the NLP has no variable, and so no check, for"
+ZERO = 1e-6
+"""The limit on a variable that should be 0. It has no size, and IPOPT itself gets no nearer."""
+_VANISHED = 3e-3
+"""The share of such a variable that the judge's spring may keep."""
+_LOOKS = 3
+_SMALL = 1e-3
 _CONSTANT = 1e-8
 _PICTURES = 4
 
@@ -26,6 +31,8 @@ class _Finding(NamedTuple):
     objective_size: float
     parts: dict[str, float]
     failure: str
+    zeros: list[str]
+    flat: bool
 
 
 class PlainProblem(Problem):
@@ -73,11 +80,9 @@ class PlainProblem(Problem):
             values = np.where(counts, slot.shaped(name, fields[name]), slot.constants).ravel()
             with located(f"the weights of '{name}'"):
                 weights = checked_weights(self._weights.get(name, 1 / values.size), values.size)
-                samples[name] = Sample(
-                    values,
-                    weights,
-                    natural_size=norm(np.full(values.size, ZERO / ERROR_LIMIT), weights),
-                )
+                floor = norm(np.full(values.size, ZERO / ERROR_LIMIT), weights)
+                zero = self._last is not None and name in self._last[1].zeros
+                samples[name] = Sample(values, weights, natural_size=floor * zero)
         if not samples:
             raise InputError(
                 f"the solver returns {', '.join(fields)}, but the NLP's named variables are "
@@ -86,18 +91,32 @@ class PlainProblem(Problem):
         return samples
 
     def remarks(self, fields: Fields) -> list[str]:
-        samples, failure = self.samples(fields), self._finding(fields).failure
+        samples, finding = self.samples(fields), self._finding(fields)
         notes = {
             "the judge has solved the NLP for": [k for k in self._nlp.slots if k not in samples],
-            "the NLP has no variable, and so no check, for": [
-                k for k in fields if k not in samples
-            ],
-            f"below {ZERO:.0e}, and so taken as 0, is": [
-                k for k, sample in samples.items() if np.abs(sample.values).max() < ZERO
-            ],
-            "the judge's own run of IPOPT ended with": [failure] * bool(failure),
+            UNCHECKED: [k for k in fields if k not in samples],
+            f"an absolute limit of {ZERO:.0e} decided, as the solution is 0, in": finding.zeros,
         }
-        return [f"{words} {', '.join(names)}" for words, names in notes.items() if names]
+        remarks = [f"{words} {', '.join(names)}" for words, names in notes.items() if names]
+        small = [
+            k for k, s in samples.items() if _level(s.values) < _SMALL and k not in finding.zeros
+        ]
+        if small and max(finding.parts.values()) > RESIDUAL_LIMIT:
+            remarks.append(
+                f"{small[0]} is below {_SMALL:.0e}: rescale it, as IPOPT needs values near 1"
+            )
+        if finding.flat:
+            remarks.append(
+                "the objective has no curvature in some direction; only its slope counts"
+            )
+        return remarks
+
+    def obstacle_to_judging(self, fields: Fields) -> str:
+        failure = self._finding(fields).failure
+        return failure and (
+            f"the NLP could not judge this answer: its own run of IPOPT ended with '{failure}'. "
+            "IPOPT needs two derivatives, so state abs or max by further variables"
+        )
 
     @cached_property
     def _nlp(self) -> Any:
@@ -144,30 +163,54 @@ class PlainProblem(Problem):
             for _ in range(2):
                 others, failure = tether.completed(x, given, self._sizes(x))
                 x = np.where(given, x, others)
-        sizes = self._sizes(x)
+        sizes, levels = self._sizes(x), self._per_variable(x, _level)
+        for _ in range(_LOOKS):
+            softness = tether.softness(x, given, sizes)
+            solution, failure = tether.released(x, given, sizes, softness)
+            reached = self._per_variable(solution, _level)
+            zero = (np.maximum(levels, reached) < ZERO) & (
+                reached <= _VANISHED * np.maximum(sizes, levels)
+            )
+            # A variable of zeros has no size. If it moves, that gives one by which to look again.
+            if not (resized := zero & (levels == 0) & (reached > 0)).any():
+                break
+            sizes = np.where(resized, reached, sizes)
+        # Beside a variable that is 0, those that the judge has solved for may be IPOPT's noise.
+        negligible = zero | (~given & (levels < ZERO) & zero[given].any())
+        if negligible.any():
+            sizes = np.where(negligible, ZERO / RESIDUAL_LIMIT, sizes)
+            softness = tether.softness(x, given, sizes)
         parts = {FEASIBILITY: tether.violation(x, sizes)}
-        solution, failure = tether.released(x, given, sizes)
+        zeros = []
         for name, sample in samples.items():
             values, weights = slots[name].read(solution).ravel(), sample.weights
             spread, level = variation(values, weights), norm(values, weights)
             scale = spread if spread > _CONSTANT * level else level
-            if np.abs(values).max() < ZERO:
-                scale = sample.natural_size
+            if zero[(positions := slots[name].positions)[positions >= 0]].any():
+                scale = norm(np.full(values.size, ZERO / ERROR_LIMIT), weights)
+                zeros.append(name)
             moved = np.inf if failure else ratio(norm(sample.values - values, weights), scale)
             parts[f"stationarity in {name}"] = moved * RESIDUAL_LIMIT / ERROR_LIMIT
-        return _Finding(
-            self.sense * tether.objective(x), tether.typical_change(x, sizes), parts, failure
-        )
+        change = softness.typical * min(1.0, softness.least * given.sum())
+        objective = self.sense * tether.objective(x)
+        return _Finding(objective, change, parts, failure, zeros, softness.flat)
 
     def _sizes(self, x: Array) -> Array:
-        """For each entry, the range of its variable."""
-        sizes = np.full(len(x), _size(x))
+        return self._per_variable(x, _size)
+
+    def _per_variable(self, x: Array, measure: Callable[[Array], float]) -> Array:
+        """For each entry, a measure of its whole variable."""
+        sizes = np.full(len(x), measure(x))
         for slot in self._nlp.slots.values():
             if (sent := slot.positions[slot.positions >= 0]).size:
-                sizes[sent] = _size(x[sent])
+                sizes[sent] = measure(x[sent])
         return sizes
 
 
+def _level(values: Array) -> float:
+    return float(np.abs(values).max())
+
+
 def _size(values: Array) -> float:
-    spread, level = float(np.ptp(values)), float(np.abs(values).max())
-    return 1.0 if level < ZERO else spread if spread > _CONSTANT * level else level
+    spread, level = float(np.ptp(values)), _level(values)
+    return spread if spread > _CONSTANT * level else level or 1.0

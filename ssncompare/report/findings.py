@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from ssncompare.problems.plain import UNCHECKED
 from ssncompare.report.markup import Table, number, seconds
 from ssncompare.result import Status
 from ssncompare.study.columns import CASE
@@ -39,6 +40,9 @@ def headline(tables: Tables) -> list[str]:
     ending = (
         f"{failed} of {len(runs)} runs FAILED." if failed else f"All {len(runs)} runs converged."
     )
+    unchecked = runs["message"].str.extract(f"{UNCHECKED} ([^;]*)")[0].dropna().unique()
+    if len(unchecked):
+        ending += f" But {UNCHECKED} {', '.join(unchecked)}."
     return [agreement + _worst_bound(runs), ending]
 
 

@@ -88,6 +88,42 @@ def test_the_nlp_tells_a_relative_error_of_1e_4_in_any_units(nlp, names, amplitu
     assert set(caught.value.fields) == set(names)
 
 
+@pytest.mark.parametrize("n", [64, 1024])
+def test_a_stiff_nlp_hides_no_smooth_error(n):
+    """A beam under the load of its lowest mode."""
+
+    def beam(problem):
+        nlp = ssncompare.CasadiNlp()
+        y = nlp.variable(n - 1, upper=10, name="y")
+        bending = casadi.sumsqr(ssncompare.casadi_matrix(problem["A"]) @ y) / 2
+        nlp.objective = bending - problem["eigenvalue"] ** 2 * casadi.dot(problem["z"], y)
+        return nlp
+
+    assert solve(lambda p: Result({"y": p["z"]}, 1), beam, n).residual < 1e-7
+    with pytest.raises(SolveError, match=r"stationarity in y is 2\.\de-05"):
+        solve(lambda p: Result({"y": 0.9999 * p["z"]}, 1), beam, n)
+
+
+def test_a_solution_of_zero_is_told_from_a_tiny_one():
+    def nearest(problem):
+        nlp = ssncompare.CasadiNlp()
+        y = nlp.variable(len(problem["z"]), lower=0, name="y")
+        nlp.objective = casadi.sumsqr(y - problem["z"])
+        return nlp
+
+    def nothing(problem):
+        return Result({"y": 0 * problem["z"], "Y": problem["z"]}, 0)
+
+    solvers, nlps = {"nothing": nothing}, {"ipopt": nearest}
+    study = ssncompare.run(
+        Model(build, sizes=[8], solvers=solvers, nlps=nlps, data={"amplitude": 0})
+    )
+    assert study.ok and study.runs["agrees"].all()
+    assert "and so no check, for Y." in str(study)
+    with pytest.raises(SolveError, match="stationarity in y"):
+        solve(nothing, nearest, data={"amplitude": 1e-10})
+
+
 def test_an_infeasible_answer_is_named_so():
     def too_good(problem):
         return Result({"y": problem["z"], "u": 0 * problem["z"]}, 1)
