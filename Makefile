@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: report test lint check stress catalogue reproduction benchmark verdicts baseline
+.PHONY: report test lint versions check stress catalogue reproduction benchmark verdicts baseline
 
 report: $(READY)
 	$(BIN)/ssncompare run sparse-control torsion
@@ -17,6 +17,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The tests with the lowest versions that pyproject.toml allows, and with the newest Python at hand.
+versions:
+	$(PYTHON) .ci/versions.py $(TESTS)
 
 # A model for each problem. There is some slack, since another processor's rounding can move a count.
 GATED ?= torsion bingham-pipe denoising friction sparse-control state-constrained-control \

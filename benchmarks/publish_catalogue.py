@@ -1,25 +1,39 @@
-"""Copy a results folder's report to reports/, as Markdown with the figures of a few models.
+"""Write a results folder's overview and counts to reports/, with the README's figures.
 
 Usage: python benchmarks/publish_catalogue.py RESULTS REPORTS
 """
 
 import shutil
 import sys
-import tempfile
 from pathlib import Path
 
-from ssncompare.report.study_report import write_report
+from ssncompare.report import findings
+from ssncompare.report.markup import markdown
+from ssncompare.report.pages import markdown_table
 from ssncompare.study.store.folder import read_tables
 
-ILLUSTRATED = ("sparse-control", "torsion")
+FIGURES = ("torsion-counts.png", "torsion-solution-1.png")
+ORIGIN = """\
+`make catalogue` makes this page. It also writes `results/catalogue/report.html`, which has the
+figures, the evidence for each verdict and all runs. [Methods](../docs/methods.md) has the rules."""
 
 
 def main(results: Path, reports: Path) -> None:
-    with tempfile.TemporaryDirectory() as name:
-        write_report(read_tables(results), scratch := Path(name), ILLUSTRATED)
-        (reports / "figures").mkdir(parents=True, exist_ok=True)
-        for path in (scratch / "report.md", *scratch.glob("figures/*.png")):
-            shutil.copy(path, reports / path.relative_to(scratch))
+    tables = read_tables(results)
+    overview, faults = findings.overview(tables), findings.fault_table(tables)
+    parts = ["# The catalogue", f"**{markdown(' '.join(findings.headline(tables)))}**", ORIGIN]
+    parts += [markdown_table(table) for table in (overview, faults) if table.rows]
+    titles = {entry["name"]: entry["title"] for entry in tables.manifest["models"]}
+    for name, runs in tables.runs.groupby("model", sort=False):
+        counts = findings.counts_table(runs, tables.summary[tables.summary["model"] == name], name)
+        parts += [f"## {markdown(f'{name}: {titles[name]}')}", markdown_table(counts)]
+    environment = tables.manifest["environment"]
+    parts += ["## Environment", markdown("; ".join(map(" ".join, environment.items())))]
+    text = "\n\n".join(part.strip() for part in parts) + "\n"
+    (reports / "figures").mkdir(parents=True, exist_ok=True)
+    (reports / "report.md").write_text(text, encoding="utf-8")
+    for name in FIGURES:
+        shutil.copy(results / "figures" / name, reports / "figures")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from ssncompare.report.markup import Table, seconds
 from ssncompare.report.pages import markdown_table
 from ssncompare.report.style import PALETTE, house_style, legend, logarithmic, save
+from ssncompare.study.store.ledger import overwriting
 
 REPORTS = Path(__file__).resolve().parents[1] / "reports"
 _MARKS = {"Newton": "o", "IPOPT": "^", "PIQP": "s", "Clarabel": "D"}
@@ -39,7 +40,7 @@ def write_report(results: dict[str, Any]) -> None:
     with house_style():
         plot = save(
             _plot({c.model: results["contests"][c.model] for c in contests}),
-            REPORTS,
+            overwriting(REPORTS),
             "benchmark",
             "",
         )

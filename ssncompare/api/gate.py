@@ -10,6 +10,7 @@ from ssncompare.study.conclude.gate import IPOPT_SLACK, NEWTON_SLACK, Slack, com
 from ssncompare.study.store.baseline import read_baseline, update_baseline
 from ssncompare.study.store.files import write_atomically
 from ssncompare.study.store.folder import make_folder
+from ssncompare.study.store.ledger import ledger_of
 
 
 class Gate:
@@ -38,6 +39,7 @@ class Gate:
         complete: Collection[str] = (),
         markdown: Path | None = None,
         junit: Path | None = None,
+        out: Path | None = None,
     ) -> tuple[bool, str]:
         """Whether the study passes, and an account. `complete` is as in `not_run`."""
         if self.update and not study.ok:
@@ -50,10 +52,14 @@ class Gate:
             update_baseline(self.path, baseline, study._tables, complete)
             return True, f"{study}\nWrote {self.path}"
         findings = compare(study._tables, baseline, self.newton, self.ipopt, complete)
-        for path, write in ((markdown, check_markdown), (junit, check_junit)):
+        reports = ("check.md", markdown, check_markdown), ("junit.xml", junit, check_junit)
+        for name, path, render in reports:
             if path:
                 make_folder(path.parent)
-                write_atomically(path, write(findings))
+                write_atomically(path, render(findings))
+            elif out:
+                with ledger_of(out) as ledger:
+                    ledger.write(name, render(findings))
         return not any(finding.fails for finding in findings), check_text(findings)
 
 

@@ -56,9 +56,21 @@ def list_models() -> None:
 
 
 @app.command()
-def show(model: options.Model) -> None:
+def show(
+    model: options.Model,
+    data: Annotated[
+        bool, typer.Option("--data", help="Say what was read from its files, and draw it in --out.")
+    ] = False,
+    out: options.Out = _RESULTS,
+) -> None:
     """Print a model's TOML, to copy and edit."""
-    print(read_text(locate(model)), end="")
+    if not data:
+        print(read_text(locate(model)), end="")
+        return
+    from ssncompare.api.inputs import show_inputs
+
+    for line in show_inputs(model, out):
+        print(line)
 
 
 @app.command()
@@ -188,8 +200,9 @@ def check(
     passed, account = gate.apply(
         study,
         complete=[column for column, flag in narrowed.items() if not flag],
-        markdown=markdown or (out and out / "check.md"),
-        junit=junit or (out and out / "junit.xml"),
+        markdown=markdown,
+        junit=junit,
+        out=out,
     )
     print(account)
     raise typer.Exit(0 if passed else 1)

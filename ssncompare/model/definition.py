@@ -5,10 +5,10 @@ Baselines store a digest of this, so a change here makes every user's rows "not 
 
 from typing import Any
 
-from ssncompare.model.datafile import DataFile
 from ssncompare.model.fields import Constant, FileField, FormulaField, GroupField
+from ssncompare.model.files.datafile import DataFile
+from ssncompare.model.files.mesh import MeshFile
 from ssncompare.model.formula import Formula
-from ssncompare.model.meshfile import MeshFile
 from ssncompare.model.schema import ModelTables, Table
 
 

@@ -14,7 +14,8 @@ MAX_MODEL_BYTES = 1 << 20
 DEFAULT_SOLVERS = ("ssn", "casadi")
 _TOP_LEVEL = {"problem", "title", "sizes", "solvers", "max_size", "sweep"}
 _TABLES = {"domain", "operator", "data", "exact", "options"}
-_FILE_KEYS = {"file", "layout", "rows", "column", "variable", "sheet", "header", "decimal"}
+_FILE_KEYS = {"file", "layout", "rows", "order", "column", "variable", "sheet"}
+_FILE_KEYS |= {"header", "labels", "decimal"}
 
 # Strings and comments come first, so that only bare values are rewritten.
 _TYPED_VALUES = re.compile(

@@ -10,7 +10,7 @@ import scipy
 
 from ssncompare.arrays import Array, Indices, Mask
 from ssncompare.errors import InputError, located
-from ssncompare.model.datafile import DataFile
+from ssncompare.model.files.datafile import DataFile
 from ssncompare.model.formula import Formula
 from ssncompare.space.base import Coefficient, Space
 from ssncompare.space.mesh import RefinedMesh

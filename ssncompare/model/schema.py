@@ -9,7 +9,6 @@ import pydantic
 from ssncompare.arrays import Array
 from ssncompare.errors import InputError, located
 from ssncompare.model.boundary import Part
-from ssncompare.model.datafile import find_file
 from ssncompare.model.fields import (
     Count,
     Field,
@@ -19,7 +18,8 @@ from ssncompare.model.fields import (
     Positive,
     to_field,
 )
-from ssncompare.model.meshfile import MeshFile
+from ssncompare.model.files.datafile import find_file
+from ssncompare.model.files.mesh import MeshFile
 from ssncompare.model.tables import Table, default
 from ssncompare.space.base import Coefficients, Space, evaluate
 from ssncompare.space.box import Box, NodeGrid
@@ -75,6 +75,13 @@ class Domain(Table):
     @property
     def dimension(self) -> int:
         return self.path.points.shape[1] if self.path else len(self.bounds)
+
+    @property
+    def box(self) -> Array:
+        """The bounding box, with a row for each axis."""
+        if self.path:
+            return np.column_stack([self.path.points.min(axis=0), self.path.points.max(axis=0)])
+        return np.array(self.bounds if self.shape == "box" else [(-self.radius, self.radius)] * 2)
 
     def node_count(self, n: int) -> int:
         """About how many nodes `space(n)` has."""

@@ -3,6 +3,7 @@
 import codecs
 import re
 import warnings
+import zipfile
 from pathlib import Path
 
 from ssncompare.errors import InputError
@@ -31,6 +32,13 @@ def require_readable(path: Path, limit: int = MAX_FILE_BYTES) -> None:
         raise InputError(f"{path}: {error.strerror}") from None
     if size > limit:
         raise InputError(f"{path}: the file has {size >> 20} MiB; the limit is {limit >> 20} MiB")
+
+
+def require_modest_archive(path: Path) -> None:
+    """Refuse a zip-based file that unpacks beyond the limit on file size."""
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
+            raise InputError(f"{path}: it unpacks to more than {MAX_FILE_BYTES >> 20} MiB")
 
 
 def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:

@@ -91,7 +91,7 @@ class Tether:
                 sparse.block_array([[hessian, rows.T], [rows, slack]], format="csr"),
                 symmetric_pattern=False,
             )
-            move = given * np.random.default_rng(0).uniform(0, 1, len(x))
+            move: Array = given * np.random.default_rng(0).uniform(0, 1, len(x))
             for _ in range(3):
                 force = np.r_[move / np.linalg.norm(move), np.zeros(rows.shape[0])]
                 move = given * factor.solve(force)[: len(x)]

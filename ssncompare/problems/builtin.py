@@ -17,7 +17,7 @@ from ssncompare.errors import InputError
 from ssncompare.linalg.direct import Cholesky
 from ssncompare.model.boundary import Boundary
 from ssncompare.model.fields import Field
-from ssncompare.model.schema import DataT, ModelTables, NewtonOptions, Table
+from ssncompare.model.schema import DataT, Domain, ModelTables, NewtonOptions, Table
 from ssncompare.problems.base import Problem
 from ssncompare.problems.statement import boundary_lines
 from ssncompare.space.base import Coefficients, Space, evaluate
@@ -84,6 +84,10 @@ class BuiltinProblem(Problem, Generic[DataT]):
     def estimate_unknowns(cls, model: ModelTables[DataT], n: int) -> int:
         """About how many unknowns size n has, to refuse one that cannot fit before building it."""
         return n
+
+    @classmethod
+    def domain_of(cls, model: ModelTables[DataT]) -> Domain | None:
+        return model.domain if "domain" in cls.tables else None
 
     @classmethod
     def statement_of(cls, data: DataT) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from ssncompare.errors import InputError
 from ssncompare.problems.base import RESIDUAL_LIMIT
 from ssncompare.report import evidence, findings
 from ssncompare.report.charts import Styles, charts
@@ -20,7 +21,8 @@ from ssncompare.result import Status
 from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT
 from ssncompare.study.conclude.stages import Stages
 from ssncompare.study.conclude.tables import Tables
-from ssncompare.study.store.files import write_atomically
+from ssncompare.study.store.files import latest, write_or_divert
+from ssncompare.study.store.ledger import Writer, ledger_of
 
 
 @dataclass
@@ -35,6 +37,7 @@ class CaseSection:
     """By the end of their files' names."""
     runs: Table
     definition: list[str]
+    inputs: list[str]
     figures: list[SavedFigure] = field(default_factory=list)
 
 
@@ -52,17 +55,26 @@ class ModelSection:
 
 def write_report(tables: Tables, folder: Path, illustrated: Collection[str] | None = None) -> Path:
     """Write all formats and return the page's path. `illustrated` limits figures to some models."""
+    if tables.runs.empty:
+        raise InputError(f"{folder}: runs.csv has no rows to report")
+    with ledger_of(folder) as ledger:
+        pages = _pages(tables, ledger.write, illustrated)
+    for name, page in pages.items():
+        write_or_divert(folder / name, page)
+    return latest(folder / "report.html")
+
+
+def _pages(tables: Tables, write: Writer, illustrated: Collection[str] | None) -> dict[str, str]:
+    """Writes the figures and LaTeX tables on the way."""
     styles = solver_styles(tables.runs["solver"])
     with house_style():
         models = [
-            _model_section(
-                tables, name, styles, folder if name in (illustrated or [name]) else None
-            )
+            _model_section(tables, name, styles, write if name in (illustrated or [name]) else None)
             for name in tables.runs["model"].unique()
         ]
         profiles = []
         if profile := performance_profile(tables.runs, styles):
-            profiles.append(save(profile[1], folder, "performance-profile", profile[0]))
+            profiles.append(save(profile[1], write, "performance-profile", profile[0]))
     overview = findings.overview(tables)
     overview.links = [case.anchor for model in models for case in model.cases]
     values = {
@@ -76,23 +88,20 @@ def write_report(tables: Tables, folder: Path, illustrated: Collection[str] | No
         "engines": sorted(set(tables.runs.loc[tables.runs["side"] == "ipopt", "engine"]) - {""}),
         "limits": {"residual": RESIDUAL_LIMIT, "field": FIELD_LIMIT, "objective": OBJECTIVE_LIMIT},
     }
-    for name in ("report.md", "report.html"):
-        write_atomically(folder / name, render(name, **values))
     latex = {"overview": overview} | {f"{model.anchor}-counts": model.counts for model in models}
     for case in (case for model in models for case in model.cases):
         of_case = case.evidence | {"runs": case.runs}
         latex |= {f"{case.anchor}-{ending}": table for ending, table in of_case.items()}
-    (folder / "tables").mkdir(exist_ok=True)
     for name, table in latex.items():
-        write_atomically(folder / "tables" / f"{name}.tex", render("table.tex", table=table))
-    return folder / "report.html"
+        write(f"tables/{name}.tex", render("table.tex", table=table))
+    return {name: render(name, **values) for name in ("report.md", "report.html")}
 
 
-def _model_section(tables: Tables, name: str, styles: Styles, folder: Path | None) -> ModelSection:
+def _model_section(tables: Tables, name: str, styles: Styles, write: Writer | None) -> ModelSection:
     runs, summary = (frame[frame["model"] == name] for frame in (tables.runs, tables.summary))
     entries = {e["label"]: e for e in tables.manifest["models"] if e["name"] == name}
     cases = [
-        _case_section(tables, entries[label], styles, folder)
+        _case_section(tables, entries[label], styles, write)
         for label in runs["parameters"].unique()
     ]
     # A term that any value of a swept parameter uses belongs to the model.
@@ -105,7 +114,7 @@ def _model_section(tables: Tables, name: str, styles: Styles, folder: Path | Non
 
 
 def _case_section(
-    tables: Tables, entry: dict[str, Any], styles: Styles, folder: Path | None
+    tables: Tables, entry: dict[str, Any], styles: Styles, write: Writer | None
 ) -> CaseSection:
     def of_case(frame: pd.DataFrame) -> pd.DataFrame:
         return frame[(frame["model"] == entry["name"]) & (frame["parameters"] == entry["label"])]
@@ -136,14 +145,15 @@ def _case_section(
         {ending: table for ending, table in shown.items() if table.rows},
         findings.runs_table(runs, name),
         list(_dotted(entry["model"])),
+        entry.get("inputs", []),
     )
-    if folder is None:
+    if write is None:
         return section
     for kind, caption, figure in charts(runs, history, summary, styles):
-        section.figures.append(save(figure, folder, f"{section.anchor}-{kind}", caption))
+        section.figures.append(save(figure, write, f"{section.anchor}-{kind}", caption))
     for index, picture in enumerate(tables.pictures[entry["name"], entry["label"]], 1):
         stem = f"{section.anchor}-{picture.kind}-{index}"
-        section.figures.append(save(draw(picture.panel), folder, stem, picture.caption))
+        section.figures.append(save(draw(picture.panel), write, stem, picture.caption))
     return section
 
 

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from itertools import cycle
-from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -21,7 +20,7 @@ from matplotlib.text import Text
 from PIL import Image
 
 from ssncompare.report.markup import one_line, power_of_ten
-from ssncompare.study.store.files import write_atomically
+from ssncompare.study.store.ledger import Writer
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
@@ -131,17 +130,15 @@ def png_bytes(figure: Figure) -> bytes:
     return packed.getvalue()
 
 
-def save(figure: Figure, folder: Path, name: str, caption: str) -> SavedFigure:
+def save(figure: Figure, write: Writer, name: str, caption: str) -> SavedFigure:
     """Write figures/NAME.png and a PDF copy."""
-    (folder / "figures").mkdir(parents=True, exist_ok=True)
-    saved, pdf = SavedFigure(f"figures/{name}", caption, png_bytes(figure)), io.BytesIO()
+    png, pdf = png_bytes(figure), io.BytesIO()
     # Letters become outlines: publishers refuse Type 3 fonts, and embedding others is very slow.
     for text in figure.findobj(Text):
         text.set_path_effects([patheffects.Normal()])
     figure.savefig(pdf, format="pdf", dpi=200, metadata={"CreationDate": None})
-    write_atomically(folder / f"{saved.stem}.png", saved.png)
-    write_atomically(folder / f"{saved.stem}.pdf", pdf.getvalue())
-    return saved
+    write(f"figures/{name}.pdf", pdf.getvalue())
+    return SavedFigure(write(f"figures/{name}.png", png).removesuffix(".png"), caption, png)
 
 
 @cache

@@ -18,6 +18,7 @@ from ssncompare.report.style import house_style, save
 from ssncompare.reproduce.comparison import Comparison
 from ssncompare.space.panels import Panel
 from ssncompare.study.store.files import csv_text, write_atomically
+from ssncompare.study.store.ledger import overwriting
 
 
 @dataclass
@@ -73,7 +74,7 @@ class Reproduction:
         write_atomically(folder / "reproduction.csv", csv_text(frame))
         with house_style():
             figures = [
-                save(draw(panel), folder, f"reproduction-{index}", panel.title)
+                save(draw(panel), overwriting(folder), f"reproduction-{index}", panel.title)
                 for index, panel in enumerate(self.panels, 1)
             ]
         values = {"tally": self.tally, "tables": self.tables(), "figures": figures}

@@ -80,6 +80,10 @@ class Sample:
         return np.nan
 
 
+def describe_box(bounds: Array) -> str:
+    return " × ".join(f"[{least:z.6g}, {greatest:z.6g}]" for least, greatest in bounds)
+
+
 def describe_point(point: Array) -> str:
     coordinates = [f"{name} = {value:.6g}" for name, value in zip("xyz", point, strict=False)]
     return ", ".join(coordinates) or "some time"

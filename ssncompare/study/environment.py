@@ -2,6 +2,7 @@
 
 import os
 import platform
+from collections.abc import Iterator
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -34,13 +35,26 @@ def describe_environment() -> dict[str, str]:
     }
 
 
-def machine_memory() -> int:
-    """The bytes that this machine, or its container, can give."""
+def machine_memory(root: Path = Path("/")) -> int:
+    """The bytes that this machine can give, or this process's container or SLURM job."""
     memory = psutil.virtual_memory().total
-    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
+    for limit in _limit_files(root):
         with suppress(OSError, ValueError):
-            memory = min(memory, int(Path("/sys/fs/cgroup", limit).read_text()))
+            memory = min(memory, int(limit.read_text()))
     return memory
+
+
+def _limit_files(root: Path) -> Iterator[Path]:
+    """Those of the process's own control group and all above it, in both versions of cgroups."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        lines = ["0::/", "0:memory:/"]
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if not controllers or "memory" in controllers.split(","):
+            name, own = "memory.limit_in_bytes" if controllers else "memory.max", Path(group[1:])
+            for each in (own, *own.parents):
+                yield root / "sys/fs/cgroup" / controllers / each / name
 
 
 def _processor() -> str:

@@ -34,6 +34,8 @@ class Record:
     """Whether the answer is known to meet the NLP's constraints."""
     sense: int = 1
     """−1 if the objective is to be maximised."""
+    restored: bool = False
+    """Whether it was made from the tables, and so has no answer to compare or to resume from."""
 
     @classmethod
     def failure(cls, status: Status, message: str, **columns: Any) -> "Record":

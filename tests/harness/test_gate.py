@@ -39,7 +39,7 @@ def fewer(steps):
 
 def test_a_baseline_is_sorted_versioned_and_passes_itself(study, baseline):
     lines = baseline.read_text().splitlines()
-    assert lines[0] == "# ssncompare baseline format 1" and "numpy" in lines[1]
+    assert lines[0] == "# ssncompare baseline format 2" and "numpy" in lines[1]
     assert lines[2].startswith("model,solver,n,status,iterations,objective")
     rows = read_baseline(baseline)
     assert [(row.solver, row.n) for row in rows] == [(s, n) for s in sorted(SOLVERS) for n in SIZES]
@@ -115,7 +115,7 @@ def test_a_baseline_survives_a_spreadsheet(study, baseline):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format 1", "format 2", "upgrade"),
+        ("format 2", "format 3", "upgrade"),
         ("pdas,8,converged,4", "pdas,8,converged,four", "line 7: iterations"),
         ("pdas,8,", "pdas,16,", "listed twice"),
         ("iterations", "steps", "no column 'iterations'"),

@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import arrays
 from PIL import Image
 
 from ssncompare import Box, Disc, InputError
-from ssncompare.model.datafile import DataFile
+from ssncompare.model.files.datafile import DataFile
 
 BOX = Box(6, [[0, 2], [0, 1]])
 EXPECTED = 1.25 + BOX.points @ [0.5, -3]

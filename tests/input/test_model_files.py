@@ -128,7 +128,7 @@ def test_an_untidy_mesh_gives_the_grids_answer(tmp_path, name, kind):
         (
             [[0, 0, 0], [1, 0, 0], [2, 0, 0]],
             [("triangle", [[0, 1, 2]])],
-            r"cell at \(1, 0\) is flat",
+            r"cell at x = 1, y = 0 is flat",
         ),
         ([[0, 0, 0], [1, 0, 0], [0, 1, 1]], [("triangle", [[0, 1, 2]])], "plane"),
         ([[0, 0, 0], [1, 0, 0], [0, 1, 0]], [("triangle", [[0, 1, 2]])], "no interior node"),

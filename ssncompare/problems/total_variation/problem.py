@@ -17,7 +17,7 @@ from ssncompare.convex.terms import touches
 from ssncompare.errors import InputError
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
 from ssncompare.model.fields import Field, FieldValue, NonNegative, Positive
-from ssncompare.model.schema import DataT, ModelTables, NewtonOptions, Table, default
+from ssncompare.model.schema import DataT, Domain, ModelTables, NewtonOptions, Table, default
 from ssncompare.problems.convex import EnergyProblem
 from ssncompare.problems.statement import total
 from ssncompare.problems.total_variation import image
@@ -192,11 +192,14 @@ class Denoising(TotalVariation[DenoisingData]):
     tables = ("domain",)
     no_boundary = "an image has no boundary condition"
 
+    @classmethod
+    def domain_of(cls, model: ModelTables[DenoisingData]) -> Domain:
+        pixels = image.pixel_counts(model.data.image) if model.domain.dimension == 2 else None
+        return image.fitted(model.domain, pixels) if pixels else model.domain
+
     def __init__(self, model: ModelTables[DenoisingData], n: int) -> None:
         self.pixels = image.pixel_counts(model.data.image) if model.domain.dimension == 2 else None
-        if self.pixels:
-            model = model.model_copy(update={"domain": image.fitted(model.domain, self.pixels)})
-        super().__init__(model, n)
+        super().__init__(model.model_copy(update={"domain": self.domain_of(model)}), n)
         space, data = self.space, self.data
         self.operator = EllipticOperator(space, Coefficients(data.smoothing, reaction=1.0))
         self.cells = Cells.of_gradient(space, self.nodes, data.tv_weight)

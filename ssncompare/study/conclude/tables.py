@@ -56,11 +56,11 @@ def compared_rows(
 ) -> list[dict[str, Any]]:
     """The rows of one case, with what each owes to the others. `records` are in solver order."""
     rows = [dict(record.row) for record in records]
-    converged = [record for record in records if record.converged]
+    converged = [record for record in records if record.converged and record.sample]
     for row, record in zip(rows, records, strict=True):
         if record.sample and (reference := reference_for(record, records)):
             row |= _comparison(record, reference)
-        if estimate_errors and record.converged and "error" not in row:
+        if estimate_errors and record.converged and record.sample and "error" not in row:
             own = (other for other in converged if other.row["solver"] == row["solver"])
             finest = max(own, key=lambda other: other.row["n"])
             if finest.row["h"] < row["h"]:

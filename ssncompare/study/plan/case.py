@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ssncompare.errors import located
+from ssncompare.model.inputs import Inputs
 from ssncompare.problems.base import Problem
 from ssncompare.problems.registry import NLP_SOLVERS, solver_function, solver_module
 from ssncompare.study.plan.fingerprint import code_digest, digest, imported_sources
@@ -67,6 +68,8 @@ class Case:
     """The user's code behind `make_problem`."""
     script: Path | None = None
     """The file of that `Model`. The modules beside it can be imported."""
+    inputs: Inputs | None = None
+    """The files that a model file reads."""
     former_definition: object = None
     """The `definition` of release 1, which lacked a constructor's defaults."""
 

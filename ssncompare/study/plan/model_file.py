@@ -17,6 +17,7 @@ from ssncompare.model.document import (
     with_settings,
 )
 from ssncompare.model.fields import Count
+from ssncompare.model.inputs import Inputs
 from ssncompare.model.schema import ModelTables, Table, default, validate
 from ssncompare.problems.builtin import BuiltinProblem
 from ssncompare.problems.registry import problem_class
@@ -85,6 +86,7 @@ def load_model_file(
             statement=kind.statement_with_parts(tables),
             methods=kind.methods_for(tables.data),
             estimate_unknowns=partial(kind.estimate_unknowns, tables),
+            inputs=Inputs(tables, kind.domain_of(tables), document, path.parent),
             newton_options=options,
             ipopt_options=header.options.ipopt,
         )

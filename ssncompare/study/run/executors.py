@@ -1,5 +1,6 @@
 """Where tasks run: in processes on this machine, or on a Dask cluster."""
 
+import platform
 import threading
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -52,7 +53,7 @@ def run_on_cluster(tasks: Sequence[Task], address: str) -> Generator[tuple[int, 
         raise InputError(f"scheduler: no Dask scheduler answers at {address}: {error}") from None
     with client:
         futures = {
-            client.submit(_run_on_worker, task, source_digest(), pure=False): index
+            client.submit(_run_on_worker, task, source_digest(), _python(), pure=False): index
             for index, task in enumerate(tasks)
         }
         for future in distributed.as_completed(futures, loop=client.loop):
@@ -66,9 +67,17 @@ def run_on_cluster(tasks: Sequence[Task], address: str) -> Generator[tuple[int, 
             yield futures.pop(future), record
 
 
-def _run_on_worker(task: Task, source: str) -> bytes:
+def _python() -> str:
+    return "{} {}.{}".format(platform.python_implementation(), *platform.python_version_tuple())
+
+
+def _run_on_worker(task: Task, source: str, python: str) -> bytes:
     import distributed
 
+    if python != _python():  # A task holds bytecode, which would crash another interpreter.
+        raise InputError(
+            f"scheduler: a worker runs {_python()}, and this machine {python}; use the same on both"
+        )
     if source != source_digest():
         raise InputError("scheduler: a worker has another version of ssncompare than this machine")
     worker: Any = distributed.get_worker()

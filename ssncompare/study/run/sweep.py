@@ -100,6 +100,7 @@ class Sweep:
                 and folder
                 and (stored := folder.results.records.get(run.key))
                 and stored.converged
+                and not stored.restored
             ):
                 results.add(stored)
         pending = [run for run in runs if run.key not in results.records]

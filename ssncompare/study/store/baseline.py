@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ssncompare.errors import InputError, located
-from ssncompare.model import table
+from ssncompare.model.files import table
 from ssncompare.result import Status
 from ssncompare.study.conclude.gate import BaselineRow, baseline_rows, not_run
 from ssncompare.study.conclude.rate import RATES
@@ -18,8 +18,8 @@ from ssncompare.study.conclude.tables import Tables
 from ssncompare.study.conclude.verdict import VERDICTS
 from ssncompare.study.store.files import csv_text, write_atomically
 
-FORMAT = 1
-"""The version of a baseline file."""
+FORMAT = 2
+"""The version of a baseline file. Format 1 has no rates, which read as empty."""
 
 _REQUIRED = ("model", "solver", "n", "status", "iterations", "objective")
 _OPTIONAL = ("parameters", "verdict", "engine", "definition", "rate")
@@ -65,16 +65,17 @@ def read_baseline(path: Path) -> list[BaselineRow]:
     """Read a baseline, also after a spreadsheet has saved it."""
     if not path.exists():
         raise InputError(f"{path}: there is no baseline here; write one with check --update")
-    cells = table.read_cells(path)
+    cells = table.read_cells(path, heading="status")
     with located(path):
         for comment in cells.comments:
             version = re.search(r"baseline\W+format\W+(\d+)", " ".join(comment.cells), re.I)
-            if version and int(version[1]) != FORMAT:
+            if version and int(version[1]) not in range(1, FORMAT + 1):
                 raise InputError(
-                    f"it has format {version[1]}, and this version reads format {FORMAT}; "
+                    f"it has format {version[1]}, and this version reads up to {FORMAT}; "
                     "upgrade ssncompare"
                 )
         names, body = _split_header(cells.rows)
+        body = sorted(body + _taken_for_comments(cells, names, body))
         entries = [(row.line, _by_name(names, row)) for row in body]
         # Only this program and spreadsheets write these numbers, and neither groups thousands.
         mark = "," if any("," in entry["objective"] for _, entry in entries) else "."
@@ -96,6 +97,22 @@ def _split_header(rows: list[table.Row]) -> tuple[list[str], list[table.Row]]:
     if twice := [name for name in (*_REQUIRED, *_OPTIONAL) if names.count(name) > 1]:
         raise InputError(f"two columns are called '{twice[0]}'")
     return names, rows[index + 1 :]
+
+
+def _taken_for_comments(
+    cells: table.Cells, names: list[str], body: list[table.Row]
+) -> list[table.Row]:
+    """Format 1 does not mark a name that begins with # or %.
+
+    A row that was commented out differs from those in that its model has other rows too.
+    """
+    models, status = {row.cells[0] for row in body}, slice(at := names.index("status"), at + 1)
+    return [
+        row
+        for row in cells.comments
+        if "".join(row.cells[status]).lower() in list(Status)
+        and row.cells[0].lstrip("#% ") not in models
+    ]
 
 
 def _by_name(names: list[str], row: table.Row) -> dict[str, str]:

@@ -8,20 +8,51 @@ import pandas as pd
 
 from ssncompare.study import columns
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'", "#", "%")
+"""With the last two a row would pass for a comment."""
+
+
+class Held(OSError):
+    """A file cannot be replaced, as on Windows while a spreadsheet program shows it."""
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    partial = path.with_name(f".{path.name}.{os.getpid()}.part")
+    partial, failure = path.with_name(f".{path.name}.{os.getpid()}.part"), OSError
     try:
         partial.write_bytes(
             content.encode(errors="replace") if isinstance(content, str) else content
         )
+        failure = Held
         partial.replace(path)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
+        raise failure(error.errno, error.strerror, str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def beside(path: Path) -> Path:
+    """Where to write if the path itself must stay."""
+    return path.with_name(f"{path.stem}.new{path.suffix}")
+
+
+def write_or_divert(path: Path, content: str) -> None:
+    """For a file that is ours. If it is held, the content waits beside it for the next write."""
+    try:
+        write_atomically(path, content)
+    except Held as error:
+        warnings.warn(
+            f"{path} cannot be replaced ({error.strerror}); is it open in another program? "
+            f"Its new contents go to {beside(path).name}",
+            stacklevel=1,
+        )
+        write_atomically(beside(path), content)
+    else:
+        beside(path).unlink(missing_ok=True)
+
+
+def latest(path: Path) -> Path:
+    """The file that `write_or_divert` wrote last."""
+    return beside(path) if beside(path).exists() else path
 
 
 def as_text(cell: object) -> object:

@@ -1,6 +1,7 @@
 """A results folder: its lock, its manifest, a record for each run, and the three tables."""
 
 import json
+import shutil
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -9,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+import pandas as pd
 
 from ssncompare.errors import InputError
+from ssncompare.study.columns import CASE, RUN
 from ssncompare.study.conclude.summary import summary_table
 from ssncompare.study.conclude.tables import (
     Tables,
@@ -20,7 +23,15 @@ from ssncompare.study.conclude.tables import (
 )
 from ssncompare.study.plan.fingerprint import digest
 from ssncompare.study.record import Record
-from ssncompare.study.store.files import csv_text, read_csv, write_atomically
+from ssncompare.study.store.files import (
+    csv_text,
+    latest,
+    read_csv,
+    write_atomically,
+    write_or_divert,
+)
+from ssncompare.study.store.ledger import ledger_of
+from ssncompare.study.store.restore import restored_records
 from ssncompare.study.store.results import FORMAT, Results, swept_names
 
 _OUR_FILES = ("runs.csv", "iterations.csv", "summary.csv", "report.html", "report.md")
@@ -56,9 +67,10 @@ class Folder:
     """The results in a folder, kept on disk as they change. Hold `locked(path)` while using it."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.results = path, Results()
+        self.path, self.results, self._unread = path, Results(), False
         if (path / "manifest.json").exists():
             self.results = _read_results(path, _read_manifest(path))
+            self._unread = latest(path / "runs.csv").is_file() and not self._restore()
         elif foreign := [name for name in _OUR_FILES if (path / name).exists()]:
             raise InputError(
                 f"{path}: it holds {foreign[0]} but no manifest.json, so that file would be "
@@ -71,6 +83,8 @@ class Folder:
         Rows from other data, options or code move to a folder of their own, which is returned.
         """
         results = self.results
+        with ledger_of(self.path):  # A folder of format 1 gets one, while its report is there.
+            self.add_all([record for record in results.records.values() if record.restored])
         changed = {
             key
             for entry in entries
@@ -80,14 +94,19 @@ class Folder:
         stale = [
             record
             for key, record in results.records.items()
-            if key[:2] in changed or current.get(key[:3], record.fingerprint) != record.fingerprint
+            if key[:2] in changed or self._outdated(record, current.get(key[:3]))
         ]
         archive = self._set_aside(stale) if stale else None
+        if self._unread:
+            make_folder(archive := archive or self._next_archive())
+            shutil.copy(latest(self.path / "runs.csv"), archive / "runs-as-found.csv")
         for entry in entries:
             results.describe(entry)
         self._write_manifest(results.manifest())
         for name in ("iterations.csv", "summary.csv", "report.html", "report.md"):
-            (self.path / name).unlink(missing_ok=True)
+            for file in (latest(self.path / name), self.path / name):
+                with suppress(OSError):  # Whatever holds it, the sweep goes on.
+                    file.unlink()
         self._write_runs()
         return archive
 
@@ -104,14 +123,39 @@ class Folder:
         write_tables(self.path, tables)
         return tables
 
-    def _set_aside(self, stale: Sequence[Record]) -> Path:
+    def _restore(self) -> bool:
+        """Add the rows that have no record. False if runs.csv has any that cannot be used."""
+        results = self.results
+        try:
+            runs, iterations = _read_frames(self.path, results)
+        except InputError:
+            return False
+        keys = list(runs[RUN].itertuples(index=False, name=None))
+        known = [key[2] in results.entries.get(key[:2], {}).get("solvers", ()) for key in keys]
+        lost = [ours and key not in results.records for key, ours in zip(keys, known, strict=True)]
+        for record in restored_records(runs.loc[lost], iterations) if any(lost) else ():
+            results.add(record)
+        return all(known)
+
+    def _outdated(self, record: Record, fingerprint: str | None) -> bool:
+        """A restored row has no fingerprint. That of its case covers all but a user's own code."""
+        if record.restored:
+            return fingerprint is not None and self.results.entries[record.key[:2]].get(
+                "in_python", True
+            )
+        return fingerprint not in (None, record.fingerprint)
+
+    def _next_archive(self) -> Path:
         paths = (self.path / "superseded" / str(number) for number in count(1))
-        make_folder(target := next(path for path in paths if not path.exists()))
+        return next(path for path in paths if not path.exists())
+
+    def _set_aside(self, stale: Sequence[Record]) -> Path:
+        make_folder(target := self._next_archive())
         archive = Folder(target)
         for record in stale:
             archive.results.describe(self.results.entries[record.key[:2]])
         models = list(archive.results.entries.values())
-        archive._write_manifest(_read_manifest(self.path) | {"models": models})
+        archive._write_manifest(_read_manifest(self.path) | {"format": FORMAT, "models": models})
         archive.add_all(stale)
         archive.finish()
         for record in stale:
@@ -129,32 +173,39 @@ class Folder:
         self.results.add(record)
 
     def _write_runs(self) -> None:
-        write_atomically(self.path / "runs.csv", csv_text(self.results.interim_runs()))
+        write_or_divert(self.path / "runs.csv", csv_text(self.results.interim_runs()))
 
 
 def write_tables(path: Path, tables: Tables) -> None:
     for name in ("runs", "iterations", "summary"):
-        write_atomically(path / f"{name}.csv", csv_text(getattr(tables, name)))
+        write_or_divert(path / f"{name}.csv", csv_text(getattr(tables, name)))
 
 
 def read_tables(path: Path) -> Tables:
     """The tables of a folder, be its sweep finished or not."""
     manifest = _read_manifest(path)
-    results, swept = _read_results(path, manifest), swept_names(manifest["models"])
+    runs, iterations = _read_frames(path, results := _read_results(path, manifest))
+    if stray := set(runs[CASE].itertuples(index=False, name=None)) - results.entries.keys():
+        raise InputError(
+            f"{path}: runs.csv has rows of '{min(stray)[0]}', which manifest.json lacks"
+        )
+    iterations = iterations.merge(runs[RUN].drop_duplicates())  # Rows may have been deleted.
+    summary = summary_table(runs, iterations, swept_names(manifest["models"]))
+    return Tables(runs, iterations, summary, manifest, results.pictures())
+
+
+def _read_frames(path: Path, results: Results) -> tuple[pd.DataFrame, pd.DataFrame]:
+    swept = swept_names(results.entries.values())
     try:
-        stored = read_csv(path / "runs.csv")
+        stored = read_csv(latest(path / "runs.csv"))
         if missing := sorted({"model", "solver", "n", "status"}.difference(stored.columns)):
             raise ValueError(f"runs.csv has no column '{missing[0]}'")
         runs = runs_table(stored.to_dict("records"), swept)
-        if (path / "iterations.csv").exists():
-            iterations = typed_iterations(read_csv(path / "iterations.csv"), swept)
-        else:
-            iterations = iterations_table(results.records.values(), swept)
+        if (steps := latest(path / "iterations.csv")).exists():
+            return runs, typed_iterations(read_csv(steps), swept)
+        return runs, iterations_table(results.records.values(), swept)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"{path}: its tables cannot be read: {error}") from None
-    return Tables(
-        runs, iterations, summary_table(runs, iterations, swept), manifest, results.pictures()
-    )
 
 
 def _read_manifest(path: Path) -> dict[str, Any]:
@@ -163,13 +214,13 @@ def _read_manifest(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: this is not a results folder, for it has no manifest.json")
     try:
         manifest = json.loads(file.read_bytes())
-        if manifest["format"] == FORMAT:
+        if manifest["format"] in range(1, FORMAT + 1):
             Results(manifest["models"])
             return manifest
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{file}: it is damaged, or not ssncompare's") from None
     raise InputError(
-        f"{file}: it has format {manifest['format']}, and this version reads format {FORMAT}; "
+        f"{file}: it has format {manifest['format']}, and this version reads up to {FORMAT}; "
         "upgrade ssncompare"
     )
 

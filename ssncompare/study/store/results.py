@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ssncompare.errors import located
 from ssncompare.nlp.options import DEFAULT_OPTIONS
 from ssncompare.study.conclude.summary import summary_table
 from ssncompare.study.conclude.tables import (
@@ -21,12 +22,14 @@ from ssncompare.study.plan.case import Case
 from ssncompare.study.plan.fingerprint import digest
 from ssncompare.study.record import Record
 
-FORMAT = 1
-"""The version of a results folder."""
+FORMAT = 2
+"""The version of a results folder. Format 1 lacks some columns and keys, which read as empty."""
 
 
 def describe_case(case: Case) -> dict[str, Any]:
     """A case's entry in the manifest."""
+    with located(case.origin):
+        inputs = list(case.inputs.lines()) if case.inputs else []
     return {
         "name": case.name,
         "label": case.label,
@@ -42,6 +45,8 @@ def describe_case(case: Case) -> dict[str, Any]:
         else digest(case.former_definition),
         "fingerprint": case.fingerprint,
         "model": case.description,
+        "inputs": inputs,
+        "in_python": case.in_python,
     }
 
 

@@ -1,11 +1,13 @@
 """Interpolating values at scattered points, which must cover the domain."""
 
+import warnings
+
 import numpy as np
 import scipy
 
 from ssncompare.arrays import Array
 from ssncompare.errors import InputError
-from ssncompare.space.sample import describe_point, resample, tensor_structure
+from ssncompare.space.sample import describe_box, describe_point, resample, tensor_structure
 
 
 def without_repeats(points: Array, values: Array) -> tuple[Array, Array]:
@@ -33,11 +35,16 @@ def interpolate_scattered(points: Array, values: Array, targets: Array, bounds: 
         distances[outside], nearest = tree.query(targets[outside])
         result[outside] = values[nearest]
     spacing = np.median(tree.query(points, k=2)[0][:, 1])
+    extent = describe_box(np.column_stack([tree.mins, tree.maxes]))
     if distances.max(initial=0) > min(0.9 * spacing, 0.05 * np.linalg.norm(np.ptp(bounds, axis=1))):
-        extent = " × ".join(f"[{a:g}, {b:g}]" for a, b in zip(tree.mins, tree.maxes, strict=True))
         raise InputError(
             f"its points, which span {extent}, do not cover the domain: "
             f"{describe_point(targets[distances.argmax()])} lies outside them"
+        )
+    if (np.ptp(bounds, axis=1) < 0.02 * (tree.maxes - tree.mins)).all():
+        warnings.warn(
+            f"a file's points span {extent}, far more than the domain; check their unit",
+            stacklevel=1,
         )
     return result
 
@@ -49,6 +56,10 @@ def _require_no_holes(points: Array, targets: Array) -> None:
         return
     present = np.zeros([len(axis) for axis in axes], dtype=bool)
     present[indices] = True
+    for parity in np.ndindex((2,) * present.ndim):
+        # Crossed and hexagonal meshes leave out every other point, all over.
+        alike = present[tuple(slice(first, None, 2) for first in parity)]
+        alike |= alike.size > 1 and not alike.any()
     enclosed = np.zeros_like(present)
     for k in range(present.ndim):
         before = np.logical_or.accumulate(present, axis=k)

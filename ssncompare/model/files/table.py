@@ -2,18 +2,16 @@
 
 import csv
 import re
-import warnings
-import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ssncompare.errors import InputError, suggestion
-from ssncompare.model.text import MAX_FILE_BYTES, read_text, require_readable
+from ssncompare.errors import InputError
+from ssncompare.model.files.sheet import sheet_rows
+from ssncompare.model.text import read_text, require_readable
 
 MAX_TABLE_BYTES = 1 << 28
-MAX_SHEET_CELLS = 20_000_000
 
 _NUMBER = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d+)?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
@@ -38,14 +36,16 @@ class Cells:
     """Empty for a spreadsheet."""
 
 
-def read_cells(path: Path, sheet: str | None = None) -> Cells:
+def read_cells(path: Path, sheet: str | None = None, heading: str | None = None) -> Cells:
+    """If the table is known to have some inner `heading`, the delimiter is what surrounds it."""
     if path.suffix.lower() in (".xlsx", ".xlsm"):
-        return _sorted(_sheet_rows(path, sheet), "")
+        require_readable(path, MAX_TABLE_BYTES)
+        return _sorted([Row(*row) for row in sheet_rows(path, sheet)], "")
     lines = read_text(path, MAX_TABLE_BYTES).split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = declared[1], ""
     else:
-        delimiter = _delimiter(lines)
+        delimiter = (heading and _delimiter_beside(heading, lines)) or _delimiter(lines)
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
@@ -53,13 +53,6 @@ def read_cells(path: Path, sheet: str | None = None) -> Cells:
         return _sorted([Row(reader.line_num, cells) for cells in reader], delimiter)
     except csv.Error as error:
         raise InputError(f"{path}: line {reader.line_num}: {error}") from None
-
-
-def require_modest_archive(path: Path) -> None:
-    """Refuse a zip-based file that unpacks beyond the limit on file size."""
-    with zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
-            raise InputError(f"{path}: it unpacks to more than {MAX_FILE_BYTES >> 20} MiB")
 
 
 def is_number(cell: str) -> bool:
@@ -130,6 +123,11 @@ def _is_comment(text: str) -> bool:
     return bool(re.match(r'[\s"]*(?:%|#(?![A-Z/0]+[!?]|N/A))', text))  # Not Excel's #DIV/0!
 
 
+def _delimiter_beside(heading: str, lines: Sequence[str]) -> str | None:
+    pattern = re.compile(rf'([\t;|,])[ "]*{heading}[ "]*\1', re.IGNORECASE)
+    return next((found[1] for line in lines if (found := pattern.search(line))), None)
+
+
 def _delimiter(lines: Sequence[str]) -> str:
     body = [
         line for line in lines[-_SNIFFED_LINES:] if re.search(r"\d", line) and not _is_comment(line)
@@ -156,43 +154,3 @@ def _sorted(rows: Iterable[Row], delimiter: str) -> Cells:
     if margin and not any(is_number(cell) for row in table.rows for cell in row.cells[:margin]):
         table.rows = [Row(r.line, r.cells[margin:]) for r in table.rows if r.cells[margin:]]
     return table
-
-
-def _sheet_rows(path: Path, sheet: str | None) -> list[Row]:
-    import openpyxl
-
-    require_readable(path, MAX_TABLE_BYTES)
-    try:
-        require_modest_archive(path)
-        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            if sheet is not None and sheet not in book.sheetnames:
-                raise InputError(
-                    f"{path}: no sheet '{sheet}'; {suggestion(sheet, book.sheetnames)}"
-                )
-            pages = [page for page in book.worksheets if sheet in (None, page.title)]
-            filled = {page.title: rows for page in pages if (rows := _page_rows(page, path))}
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{path}: this is not a readable .xlsx file ({error})") from None
-    if len(filled) > 1:
-        names = ", ".join(filled)
-        raise InputError(f'{path}: several sheets hold data ({names}); add sheet = "…" to choose')
-    return next(iter(filled.values()), [])
-
-
-def _page_rows(page: Any, path: Path) -> list[Row]:
-    rows, cells = [], 0
-    for line, values in enumerate(page.iter_rows(values_only=True), 1):
-        if (cells := cells + len(values) + 1) > MAX_SHEET_CELLS:
-            raise InputError(f"{path}: a sheet has more than {MAX_SHEET_CELLS:,} cells")
-        if any(value is not None for value in values):
-            rows.append(Row(line, [_sheet_cell(value) for value in values]))
-    return rows
-
-
-def _sheet_cell(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.17e}"  # With an exponent, its point cannot pass for a separator.
-    return "" if value is None else str(value)

@@ -11,8 +11,11 @@ import scipy
 from ssncompare.arrays import Array
 from ssncompare.errors import InputError, located, suggestion
 from ssncompare.model.document import catalogue_data
-from ssncompare.model.readers import FileOptions, read_numbers
-from ssncompare.model.scattered import interpolate_scattered, without_repeats
+from ssncompare.model.files.doubts import require_plain_grid
+from ssncompare.model.files.numbers import FileOptions
+from ssncompare.model.files.readers import read_numbers
+from ssncompare.model.files.scattered import interpolate_scattered, without_repeats
+from ssncompare.space.sample import describe_box
 
 
 def find_file(name: str, folder: Path) -> Path:
@@ -31,6 +34,9 @@ class DataFile:
     is_image: bool
     layout: str | None
     rows: str
+    """Or the order of a 3D array's indices."""
+    headings: list[str]
+    """Any that name neither coordinates, nor the columns of a grid."""
 
     @classmethod
     def read(cls, reference: dict[str, Any], folder: Path) -> "DataFile":
@@ -44,15 +50,20 @@ class DataFile:
             raise InputError(f"{error['loc'][0]}: {error['msg'].lower()}") from None
         path = find_file(options.file, folder)
         numbers = read_numbers(path, options)
-        rows = options.rows or ("-y" if numbers.is_image else "y")
-        layout = "grid" if numbers.is_image or options.rows else options.layout
-        return cls(path.name, numbers.values, numbers.names, numbers.is_image, layout, rows)
+        rows = options.order or options.rows or ("-y" if numbers.is_image else "y")
+        layout = "grid" if numbers.is_image or options.rows or options.order else options.layout
+        if "x" in numbers.names and layout == "grid":
+            if not numbers.has_coordinates and 1 < len(numbers.names) < 20:
+                raise InputError(f"{path}: its headings name coordinates, so it is no plain grid")
+            layout = None if numbers.has_coordinates else layout
+        values, names = numbers.values, numbers.names
+        return cls(path.name, values, names, numbers.is_image, layout, rows, numbers.headings)
 
     def matrix(self) -> Array:
         """The numbers as the file lays them out: a vector or a matrix."""
         return self.values
 
-    def grid(self, dimension: int) -> Array | None:
+    def grid(self, dimension: int, bounds: Array | None = None) -> Array | None:
         """A plain grid or an image, indexed by x, y, z; None for scattered points."""
         if self._is_scattered(dimension):
             return None
@@ -62,15 +73,20 @@ class DataFile:
                 f"{self.name}: its values have the shape {self.values.shape}, which is neither a "
                 f"grid in {dimension}D nor rows of {', '.join('xyz'[:dimension])}, value"
             )
-        if self.rows == "x" or dimension == 1:
+        if dimension == 2 and not self.layout:
+            with located(self.name):
+                require_plain_grid(values, self.headings, bounds)
+        if self.rows in ("x", "xyz") or dimension == 1:
             return values
+        if self.rows == "yxz":
+            return values.swapaxes(0, 1)
         return np.flip(values.T, axis=1) if self.rows == "-y" else values.T
 
     def interpolate(self, points: Array, bounds: Array) -> Array:
         """Linear interpolation. A plain grid spans the bounding box from corner to corner."""
         if not len(bounds):
             raise InputError("a function of time alone must be a formula, not a file")
-        if (grid := self.grid(len(bounds))) is not None:
+        if (grid := self.grid(len(bounds), bounds)) is not None:
             axes = [
                 np.linspace(a, b, size) for (a, b), size in zip(bounds, grid.shape, strict=True)
             ]
@@ -86,6 +102,24 @@ class DataFile:
                     f"it has no header, and read as rows of coordinates and a value, {error}; "
                     'if it is a grid of values, add layout = "grid" beside the file\'s name'
                 ) from None
+
+    def summary(self, bounds: Array | None) -> str:
+        """Its layout, extent and range, as a field on a domain or else as a vector or matrix."""
+        values, layout = self.values, f"an array of {_times(self.values.shape)}"
+        if bounds is not None and (grid := self.grid(len(bounds), bounds)) is not None:
+            rows = {"x": "x", "xyz": "x", "-y": "y from the top"}.get(self.rows, "y")
+            order = {"y": "zyx", "x": "xyz", "-y": "zyx, y from the top"}.get(self.rows, self.rows)
+            how = ("", f", its rows along {rows},", f", indexed {order},")[grid.ndim - 1]
+            kind = "an image" if self.is_image else "a grid"
+            axes = " × ".join("xyz"[: grid.ndim])
+            layout = f"{kind} of {_times(grid.shape)} in {axes}{how} on {describe_box(bounds)}"
+        elif bounds is not None:
+            with located(self.name):
+                points, values = self._scattered(len(bounds))
+            extent = describe_box(np.column_stack([points.min(axis=0), points.max(axis=0)]))
+            columns = ", ".join(self.columns or [*"xyz"[: len(bounds)], "value"])
+            layout = f"{len(points)} points with the columns {columns}, in {extent}"
+        return f"{self.name} is {layout}, with values from {values.min():.6g} to {values.max():.6g}"
 
     def _is_scattered(self, dimension: int) -> bool:
         if self.layout:
@@ -116,3 +150,7 @@ class DataFile:
                 f'{", ".join(others) or "none"}; name it value, or add column = "…"'
             )
         return np.column_stack([table[axis] for axis in axes]), table[others[0]]
+
+
+def _times(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape))
