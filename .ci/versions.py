@@ -33,7 +33,7 @@ def lowest() -> list[str]:
     extras = PROJECT["optional-dependencies"]
     wanted = [
         *PROJECT["dependencies"],
-        *(each for name in ("cholmod", "dask") for each in extras[name]),
+        *(each for name in ("cholmod", "dask", "numba") for each in extras[name]),
     ]
     return [requirement.replace(">=", "==") for requirement in wanted]
 

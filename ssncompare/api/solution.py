@@ -22,6 +22,7 @@ from ssncompare.study.run.judge import Judged, pictures_of
 from ssncompare.study.run.solving import solve_and_judge
 from ssncompare.study.store.files import csv_text, write_atomically
 from ssncompare.study.store.folder import make_folder
+from ssncompare.study.store.ledger import ledger_of
 
 
 class Solution:
@@ -74,8 +75,11 @@ class Solution:
             points = np.pad(space.points, ((0, 0), (0, 3 - space.dimension)))
             paths.insert(1, folder / f"{stem}.vtu")
             meshio.Mesh(points, [space.cells()], nodal).write(paths[1])
-        if isinstance(problem, BuiltinProblem):
-            paths += problem.export(self._judged.result.fields, folder)
+        if isinstance(problem, BuiltinProblem) and (
+            own := problem.export(self._judged.result.fields)
+        ):
+            with ledger_of(folder) as ledger:  # A user's file may well have such a name.
+                paths += [folder / ledger.write(name, content) for name, content in own.items()]
         return paths
 
     def _repr_html_(self) -> str:

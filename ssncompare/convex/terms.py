@@ -215,8 +215,13 @@ class EuclideanNorm(Term):
         dual = normal if carried is None else self._rows(carried)
         aligned = np.minimum(self._inner(dual, normal), 1)
         secant = (1 - aligned) * aligned / (size - aligned)
-        mixed = (dual - secant * normal)[:, None] * normal / 2
-        return penalty / size * (np.eye(self.components)[..., None] - mixed - mixed.swapaxes(0, 1))
+        slope = penalty / size
+        left, blocks = slope / 2 * (dual - secant * normal), np.empty((len(normal), *normal.shape))
+        for i, j in zip(*np.triu_indices(self.components), strict=True):
+            blocks[i, j] = blocks[j, i] = (
+                (i == j) * slope - left[i] * normal[j] - left[j] * normal[i]
+            )
+        return blocks
 
     def active(self, trial: Array, penalty: float, multiplier: Array) -> Array:
         return (penalty * self.lengths(trial - self.centre) > 1).view(np.int8)

@@ -3,6 +3,7 @@
 K is a stiffness matrix, W holds the quadrature weights, and D > 0 and E ≥ 0 are diagonal.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
@@ -11,13 +12,28 @@ from scipy import sparse
 from scipy.linalg.lapack import dgbsv
 
 from ssncompare.arrays import Array, Sparse
+from ssncompare.linalg.coupled import Coupled
 from ssncompare.linalg.direct import LU, Cholesky
+from ssncompare.linalg.geometric import Hierarchy
 from ssncompare.linalg.green import GreenFunction, solve_upper_triangle
 from ssncompare.linalg.sine import SineSolver
 from ssncompare.linalg.work import count_columns, count_factorisation, count_solves
 
 _CONTRAST = 1e3
 """From this contrast in K on, the product may lose so many digits that each solve is checked."""
+_MULTIGRID: dict[int, list[tuple[type, int, int]]] = {
+    1: [],
+    2: [(np.float32, 30_000, 50), (np.float64, 1_500_000, 400)],
+    3: [(np.float32, 5000, 80), (np.float64, 5000, 800)],
+}
+"""By dimension: a precision, the unknowns from which it beats a factor, and the cycles to try.
+
+Under state bounds it gets half as many, for there single precision often stalls.
+"""
+_TOLERANCE = 1e-3
+"""For multigrid, in the energy norm. With it Newton takes about as many steps as with a factor."""
+_CONTACT_TOLERANCE = 1e-5
+"""The same where D is small, for then that norm hardly sees the multiplier of a bound."""
 _SPOILT = 1e-4
 """The share of a solution's energy that one step of refinement may still correct."""
 
@@ -30,11 +46,20 @@ class FourthOrder:
     """Picks the best method for each system, and keeps what later ones can reuse."""
 
     def __init__(
-        self, stiffness: Sparse, weights: Array, dimension: int, sine: SineSolver | None = None
+        self,
+        stiffness: Sparse,
+        weights: Array,
+        dimension: int,
+        sine: SineSolver | None = None,
+        grids: Callable[[type], Hierarchy | None] | None = None,
     ) -> None:
         self.stiffness, self.weights = stiffness.tocsr(), weights
         self.dimension, self.sine, self._cholesky = dimension, sine, Cholesky()
         diagonal = np.abs(self.stiffness.diagonal())
+        self._grids = grids
+        self._attempts = {
+            real: steps for real, least, steps in _MULTIGRID[dimension] if len(weights) >= least
+        }
         self._doubtful, self._too_stiff = diagonal.max() > _CONTRAST * diagonal.min(), False
 
     def solve(self, diagonal: Array, rhs: Array, slopes: Array | None = None) -> Array:
@@ -49,6 +74,8 @@ class FourthOrder:
         plain = slopes is None and rhs.ndim == diagonal.ndim == 1
         if self.sine and plain and np.count_nonzero(diagonal) <= few:
             return self.on_support(diagonal, rhs)
+        if rhs.ndim == 1 and (found := self.iterated(diagonal, rhs, slopes)) is not None:
+            return found
         if not self._too_stiff:
             with suppress(np.linalg.LinAlgError):
                 return self.factorised(diagonal, rhs, slopes)
@@ -57,8 +84,25 @@ class FourthOrder:
 
     def solve_bordered(self, diagonal: Array, border: Array, rhs: Array) -> Array:
         """With border borderᵀ added to the matrix, by the formula of Sherman and Morrison."""
+        if (found := self.iterated(diagonal, rhs, None, border)) is not None:
+            return found
         plain, response = self.solve(diagonal, np.column_stack([rhs, border])).T
         return plain - response * (border @ plain) / (1 + border @ response)
+
+    def iterated(
+        self, diagonal: Array, rhs: Array, slopes: Array | None, border: Array | None = None
+    ) -> Array | None:
+        """By multigrid, in the lowest precision that converges. None once none does."""
+        contact = slopes is not None
+        tolerance = _CONTACT_TOLERANCE if contact else _TOLERANCE
+        slopes = np.ones(len(rhs)) if slopes is None else slopes
+        for real, steps in [*self._attempts.items()] if diagonal.ndim == 1 else ():
+            if self._grids and (hierarchy := self._grids(real)):
+                with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                    system = Coupled(hierarchy, self.weights, diagonal, slopes)
+                    return system.solve(rhs, tolerance, steps // (1 + contact), border)
+            del self._attempts[real]
+        return None
 
     def factorised(self, diagonal: Array, rhs: Array, slopes: Array | None = None) -> Array:
         """By a Cholesky factor, on a fixed pattern. Raises `LinAlgError` if rounding spoils it."""
@@ -68,12 +112,10 @@ class FourthOrder:
         else:
             matrix = matrix + diagonal
         solve = self._cholesky.factorise(matrix).solve
-        x, factors = solve(rhs), (1 if slopes is None else slopes) / self.weights
-        if not (self._doubtful or (slopes is not None and slopes.max() > _CONTRAST)):
+        x, slopes = solve(rhs), np.ones(len(rhs)) if slopes is None else slopes
+        if not (self._doubtful or slopes.max() > _CONTRAST):
             return x
-        left = (
-            rhs - self.stiffness @ (factors * (self.stiffness.T @ x).T).T - as_matrix(diagonal) @ x
-        )
+        left = rhs - self._apply(diagonal, slopes, x)
         correction = solve(left)
         if np.any(np.sum(correction * left, axis=0) > _SPOILT * np.sum(x * rhs, axis=0)):
             raise np.linalg.LinAlgError("the product has lost too many digits")
@@ -135,6 +177,10 @@ class FourthOrder:
         if singular:
             raise np.linalg.LinAlgError("the Newton matrix is singular")
         return unit * solution[1::2]
+
+    def _apply(self, diagonal: Array, slopes: Array, x: Array) -> Array:
+        inner = (slopes / self.weights * (self.stiffness.T @ x).T).T
+        return self.stiffness @ inner + as_matrix(diagonal) @ x
 
     def _product(self, slopes: Array | float) -> Sparse:
         scaled = sparse.csr_array(self.stiffness, copy=True)

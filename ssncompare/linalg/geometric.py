@@ -1,46 +1,213 @@
-"""Geometric multigrid on a subset of a grid's nodes, such as an inactive set."""
+"""Geometric multigrid for K plus a diagonal, on the grids that a space is refined from.
 
-from collections.abc import Sequence
+The coarse matrices of K are made once. A diagonal is lumped onto them, so it can change with every
+Newton step at next to no cost, and a huge entry pins a node. Cycles can run in single precision,
+for they only precondition a Krylov method that works on the exact matrix.
+"""
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, reduce
 
 import numpy as np
-from pyamg.relaxation.relaxation import gauss_seidel
+from scipy import sparse
 
 from ssncompare.arrays import Array, Mask, Sparse
+from ssncompare.linalg.choice import LinearSolver
 from ssncompare.linalg.direct import Cholesky
-from ssncompare.linalg.multigrid import with_short_indices
+from ssncompare.linalg.kernels import by_diagonals, compact, kernels, subtract
+from ssncompare.linalg.krylov import in_energy_norm
+from ssncompare.linalg.tensor import kronecker_apply
+from ssncompare.linalg.work import count_solves, metered
 
-_COARSEST_SIZE = 1500
+WEIGHTS = np.float32(0.56), np.float32(1.39)
+"""Of the two Jacobi sweeps: Chebyshev's, for the eigenvalues from ½ to 2."""
+PINNED = 1e18
+"""A diagonal entry, in units of K's, that holds a node and still fits single precision."""
+MAX_CYCLES = 40
+"""Ten are usual. Strong anisotropy or jumps in the coefficients defeat the grids' prolongations."""
+_TOLERANCE = 1e-12
+_COARSEST = {2: 4500, 3: 1500}
 
 
-class GeometricMultigrid:
-    """A symmetric V-cycle for a positive definite matrix's block on the nodes `free`.
+class Level:
+    """One grid's K, scaled to I + couplings, and its transfers to and from the next coarser."""
 
-    With the grids' own prolongations, finest first, the set-up is several times cheaper than
-    algebraic multigrid's.
+    def __init__(
+        self, matrix: Sparse, factors: Sequence[Sparse], symmetric: bool, real: type
+    ) -> None:
+        """The prolongation is the Kronecker product of the `factors`."""
+        self.scaling, self.couplings = _split(matrix, real)
+        self.transposed = self.couplings if symmetric else _split(matrix, real, transpose=True)[1]
+        self._up = [compact(factor, real) for factor in factors]
+        self._down = [compact(factor.T, real) for factor in factors]
+
+    def link(self, coarse_scaling: Array, unit: float) -> None:
+        """In this unit of K's entries, the scalings fit any precision."""
+        real, root = self.couplings.dtype, np.sqrt(unit)
+        self._roots = (1 / (root * self.scaling)).astype(real)
+        self._coarse = (root * coarse_scaling).astype(real)
+
+    def up(self, values: Array) -> Array:
+        fine = kronecker_apply(self._up, self._coarse * values)
+        fine *= self._roots
+        return fine
+
+    def down(self, load: Array) -> Array:
+        return self._coarse * kronecker_apply(self._down, self._roots * load)
+
+    def lumped(self, diagonal: Array) -> Array:
+        return self._coarse * self.down(self._roots * diagonal)
+
+    @cached_property
+    def by_rows(self) -> tuple[Sparse, Sparse]:
+        """The scaled K and its transpose, in a form that gives rows."""
+        matrix = self.couplings.tocsr()
+        matrix = matrix + sparse.eye_array(matrix.shape[0], dtype=matrix.dtype, format="csr")
+        return matrix, matrix if self.transposed is self.couplings else matrix.T.tocsr()
+
+    @cached_property
+    def neighbours(self) -> Sparse:
+        return abs(self.couplings)
+
+
+class Hierarchy:
+    def __init__(
+        self,
+        matrix: Sparse,
+        prolongations: Iterable[Sequence[Sparse]],
+        dimension: int,
+        symmetric: bool,
+        real: type,
+    ) -> None:
+        """`prolongations` are as from `Space.prolongations`."""
+        self.matrix, self.real, self.levels = matrix, real, list[Level]()
+        self.dimension, unit = dimension, float(matrix.diagonal().max())
+        for factors in prolongations:
+            self.levels.append(Level(matrix, factors, symmetric, real))
+            up = reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors)
+            matrix = up.T.tocsr() @ (matrix @ up)
+            if matrix.shape[0] <= _COARSEST[dimension]:
+                break
+        scalings = [*(level.scaling for level in self.levels), matrix.diagonal() ** -0.5]
+        self.scaling, last = scalings[0], sparse.diags_array(scalings[-1])
+        self.coarsest = last @ matrix @ last
+        for level, coarse in zip(self.levels, scalings[1:], strict=True):
+            level.link(coarse, unit)
+
+    @cached_property
+    def squared(self) -> Sparse:
+        """K, entry by entry."""
+        matrix = self.matrix
+        return sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
+
+    def lumped(self, diagonal: Array) -> list[Array]:
+        """A diagonal of the scaled matrix, on every level and on the coarsest."""
+        found: list[Array] = [np.minimum(diagonal, PINNED).astype(self.real)]
+        for level in self.levels:
+            found.append(level.lumped(found[-1]))
+        return found
+
+
+class Cycle:
+    """A symmetric V-cycle for K + diag(`diagonal`), in which the nodes `pinned` stay 0."""
+
+    def __init__(
+        self, hierarchy: Hierarchy, diagonal: Array | float, pinned: Mask | None = None
+    ) -> None:
+        self._levels, scaling = hierarchy.levels, hierarchy.scaling
+        added = diagonal * scaling**2
+        self._scaling = scaling if pinned is None else scaling * ~pinned
+        added = added if pinned is None else np.where(pinned, PINNED, added)
+        *added, last = hierarchy.lumped(added)
+        self._diagonals = [1 + each for each in added]
+        self._inverses = [1 / each for each in self._diagonals]
+        with metered():
+            self._factor = Cholesky().factorise(hierarchy.coarsest + sparse.diags_array(last))
+
+    def __call__(self, rhs: Array) -> Array:
+        scaled = self._scaling * rhs
+        size = np.linalg.norm(scaled) or 1.0
+        with metered():
+            x = self._cycle(0, np.divide(scaled, size, out=np.empty(len(rhs), np.float32)))
+        np.multiply(x, self._scaling, out=scaled)
+        scaled *= size
+        return scaled
+
+    def _cycle(self, depth: int, b: Array) -> Array:
+        if depth == len(self._levels):
+            return self._factor.solve(b).astype(np.float32)
+        level, inverse, work = self._levels[depth], self._inverses[depth], np.empty_like(b)
+        relax, (first, second) = kernels().relax, WEIGHTS
+        x = inverse * b
+        x *= first
+        relax(second, x, subtract(level.couplings, x, b, work), inverse)
+        subtract(level.couplings, x, b, work)
+        work -= self._diagonals[depth] * x
+        x += level.up(self._cycle(depth + 1, level.down(work)))
+        for weight in WEIGHTS:
+            relax(weight, x, subtract(level.couplings, x, b, work), inverse)
+        return x
+
+
+def _split(matrix: Sparse, real: type, *, transpose: bool = False) -> tuple[Array, Sparse]:
+    """The scaling S, and S K S − I. No eigenvalue of S K S exceeds 2, so Jacobi sweeps converge."""
+    diagonal, sizes = matrix.diagonal(), np.add.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
+    scaling = np.where(sizes > (2 + 1e-12) * diagonal, sizes / 2, diagonal) ** -0.5
+    left = diagonal * scaling**2 - 1
+    matrix = by_diagonals(compact(matrix.T if transpose else matrix, np.float64))
+    if matrix.format != "dia":
+        both = sparse.diags_array(scaling)
+        couplings = both @ (matrix - sparse.diags_array(diagonal)) @ both
+        return scaling, compact(couplings + sparse.diags_array(left), real)
+    rows = {
+        offset: (entries * scaling * np.roll(scaling, offset) if offset else left).astype(real)
+        for offset, entries in zip(matrix.offsets, matrix.data, strict=True)
+        if offset or np.abs(left).max() > 1e-12
+    }
+    return scaling, sparse.dia_array((np.array([*rows.values()]), [*rows]), matrix.shape)
+
+
+@dataclass
+class _Succession:
+    fallback: Callable[[], LinearSolver]
+    solves_left: float
+
+
+class Multigrid:
+    """Conjugate gradients around a cycle.
+
+    The `fallback` takes over if that is slow, or after so many solves that a factor would pay.
     """
 
-    def __init__(self, block: Sparse, free: Mask, prolongations: Sequence[Sparse]) -> None:
-        first, *others = prolongations
-        # A coarse node is free if the fine node at its place is, which keeps the rank full.
-        coarse_free = first.power(8).T @ np.where(free, 1.0, -1.0) > 0
-        if not coarse_free.any():
-            raise np.linalg.LinAlgError("the coarser grid has no free node")
-        self._prolongation = first[:, np.flatnonzero(coarse_free)]
-        self.update(block, free)
-        coarse = self._up.T.tocsr() @ (block @ self._up)
-        if others and coarse.shape[0] > _COARSEST_SIZE:
-            self._solve_coarse = GeometricMultigrid(coarse, coarse_free, others).cycle
-        else:
-            self._solve_coarse = Cholesky().factorise(coarse).solve
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        diagonal: Array | None,
+        fallback: Callable[[], LinearSolver],
+        solves: float,
+    ) -> None:
+        self._matrix, self._diagonal = hierarchy.matrix, diagonal
+        self._cycle = Cycle(hierarchy, 0.0 if diagonal is None else diagonal)
+        self._tolerance, self._shared = _TOLERANCE, _Succession(cache(fallback), solves)
 
-    def update(self, block: Sparse, free: Mask) -> None:
-        """Follow a small change of the free nodes on the finest grid, and keep the coarser ones."""
-        self._block, self._up = with_short_indices(block), self._prolongation[np.flatnonzero(free)]
-        self._down = self._up.T
+    def to_within(self, tolerance: float) -> "Multigrid":
+        """The same for another relative error, in the energy norm."""
+        other = copy.copy(self)
+        other._tolerance = max(tolerance, _TOLERANCE)
+        return other
 
-    def cycle(self, rhs: Array) -> Array:
-        x = np.zeros_like(rhs)
-        gauss_seidel(self._block, x, rhs, sweep="forward")
-        x += self._up @ self._solve_coarse(self._down @ (rhs - self._block @ x))
-        gauss_seidel(self._block, x, rhs, sweep="backward")
-        return x
+    def solve(self, rhs: Array) -> Array:
+        if (shared := self._shared).solves_left > 0:
+            found = in_energy_norm(self._apply, rhs, self._tolerance, self._cycle, MAX_CYCLES)
+            shared.solves_left = shared.solves_left - 1 if found.converged else 0
+            if found.converged:
+                count_solves()
+                return found.x
+        return shared.fallback().solve(rhs)
+
+    solve_transposed = solve
+
+    def _apply(self, x: Array) -> Array:
+        return self._matrix @ x if self._diagonal is None else self._matrix @ x + self._diagonal * x

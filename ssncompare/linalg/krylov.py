@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+from scipy.linalg.blas import daxpy
 from scipy.sparse import linalg
 
 from ssncompare.arrays import Array, LinearMap
@@ -26,6 +28,24 @@ def conjugate_gradients(
     Every iterate is a descent direction for a convex function with gradient −rhs.
     """
     return _run(linalg.cg, apply, rhs, precondition, rtol=tolerance, maxiter=max_steps)
+
+
+def in_energy_norm(
+    apply: LinearMap, rhs: Array, tolerance: float, precondition: LinearMap, max_steps: int
+) -> KrylovSolution:
+    """Conjugate gradients that stop on the error, as a good preconditioner shows it."""
+    x, residual = np.zeros_like(rhs), rhs.copy()
+    direction = precondition(residual)
+    first = energy = float(residual @ direction)
+    for steps in range(max_steps):
+        if not energy > tolerance**2 * first:
+            return KrylovSolution(x, steps, 0 <= energy < np.inf)
+        length = energy / float(direction @ (product := apply(direction)))
+        x, residual = daxpy(direction, x, a=length), daxpy(product, residual, a=-length)
+        smoothed = precondition(residual)
+        last, energy = energy, float(residual @ smoothed)
+        direction = daxpy(direction, smoothed, a=energy / last)
+    return KrylovSolution(x, max_steps, False)
 
 
 def gmres(

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 import pyamg
-from scipy import sparse
 
-from ssncompare.arrays import Array, Sparse
+from ssncompare.arrays import Array, LinearMap, Sparse
+from ssncompare.linalg.kernels import compact
 from ssncompare.linalg.krylov import conjugate_gradients, gmres
 from ssncompare.linalg.work import count_solves
 
@@ -17,18 +17,8 @@ class AlgebraicMultigrid:
     tolerance = 1e-11
 
     def __init__(self, matrix: Sparse, *, symmetric: bool) -> None:
-        self._matrix = with_short_indices(matrix)
-        self._symmetric = symmetric
-        hierarchy = pyamg.ruge_stuben_solver(
-            self._matrix,
-            strength=("classical", {"theta": 0.25, "norm": "min"}),
-            CF=("RS", {"second_pass": True}),
-            presmoother=("gauss_seidel", {"sweep": "forward"}),
-            postsmoother=("gauss_seidel", {"sweep": "backward"}),
-            max_coarse=500,
-            coarse_solver="splu",
-        )
-        self.cycle = hierarchy.aspreconditioner().matvec
+        self._matrix, self._symmetric = compact(matrix, np.float64), symmetric
+        self.cycle = algebraic_cycle(self._matrix, thorough=True)
 
     def solve(self, rhs: Array) -> Array:
         count_solves()
@@ -48,8 +38,15 @@ class AlgebraicMultigrid:
         return self if self._symmetric else AlgebraicMultigrid(self._matrix.T, symmetric=False)
 
 
-def with_short_indices(matrix: Sparse) -> Sparse:
-    """The matrix in CSR form with the 32-bit indices that pyamg's kernels take."""
-    matrix = sparse.csr_array(matrix)
-    indices, pointers = (a.astype(np.int32, copy=False) for a in (matrix.indices, matrix.indptr))
-    return sparse.csr_array((matrix.data, indices, pointers), shape=matrix.shape)
+def algebraic_cycle(matrix: Sparse, *, thorough: bool) -> LinearMap:
+    """A `thorough` set-up takes twice as long, and pays if the cycle serves many solves."""
+    hierarchy = pyamg.ruge_stuben_solver(
+        compact(matrix, np.float64),
+        strength=("classical", {"theta": 0.25, "norm": "min"}),
+        CF=("RS", {"second_pass": thorough}),
+        presmoother=("gauss_seidel", {"sweep": "forward"}),
+        postsmoother=("gauss_seidel", {"sweep": "backward"}),
+        max_coarse=500,
+        coarse_solver="splu",
+    )
+    return hierarchy.aspreconditioner().matvec

@@ -12,8 +12,13 @@ def outer_product(vectors: Sequence[Array]) -> Array:
     return reduce(np.multiply.outer, vectors).ravel()
 
 
-def kronecker_apply(matrices: Sequence[Array | Sparse], vector: Array) -> Array:
-    """(A₁ ⊗ A₂ ⊗ …) vector, axis by axis, which is far cheaper than forming the product."""
-    for matrix in matrices:
-        vector = (matrix @ vector.reshape(matrix.shape[1], -1)).T
-    return vector.ravel()
+def kronecker_apply(factors: Sequence[Sparse], values: Array) -> Array:
+    """(factors[0] ⊗ factors[1] ⊗ …) values, without forming the product."""
+    if factors[0].shape[0] > factors[0].shape[1]:
+        # The last axis comes first, so that only the smaller arrays are transposed.
+        for factor in reversed(factors):
+            values = factor @ np.ascontiguousarray(values.reshape(-1, factor.shape[1]).T)
+        return values.ravel()
+    for factor in factors:
+        values = np.ascontiguousarray((factor @ values.reshape(factor.shape[1], -1)).T)
+    return values.ravel()

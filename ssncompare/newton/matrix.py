@@ -6,12 +6,20 @@ from scipy import sparse
 from ssncompare.arrays import Array, Indices, Sparse
 from ssncompare.convex.composite import Composite, Part
 from ssncompare.linalg.direct import Cholesky
+from ssncompare.linalg.krylov import in_energy_norm
+from ssncompare.linalg.multigrid import algebraic_cycle
+from ssncompare.linalg.work import count_solves
+
+_TOLERANCE = 1e-4
+_MAX_CYCLES = 300
 
 
 class NewtonMatrix:
     """Its entries are linear in D, so one sparse product assembles it, on a fixed pattern."""
 
-    def __init__(self, form: Composite) -> None:
+    def __init__(self, form: Composite, *, iterative: bool = False) -> None:
+        """If `iterative`, algebraic multigrid solves with it, for as long as that converges."""
+        self._iterative = iterative
         self._form, self._cholesky = form, Cholesky()
         self._components = [_components(part) for part in form.parts]
         reaches = [sum(map(abs, rows[1:]), abs(rows[0])) for rows in self._components]
@@ -39,6 +47,13 @@ class NewtonMatrix:
             upper = blocks.reshape(size, size, cells)[np.triu_indices(size)]
             entries.append((part.term.weights[:cells] * upper).ravel())
         self._matrix.data = self._constant + self._assembly @ np.concatenate(entries)
+        if self._iterative:
+            cycle = algebraic_cycle(self._matrix, thorough=False)
+            found = in_energy_norm(self._matrix.dot, rhs, _TOLERANCE, cycle, _MAX_CYCLES)
+            if found.converged:
+                count_solves()
+                return found.x
+            self._iterative = False
         return self._cholesky.factorise(self._matrix).solve(rhs)
 
     def _outer(self, left: Sparse, right: Sparse) -> Sparse:
@@ -50,12 +65,13 @@ class NewtonMatrix:
         first, second = first + left.indptr[cell], second + right.indptr[cell]
         positions = self._positions(left.indices[first], right.indices[second])
         return sparse.csr_array(
-            (left.data[first] * right.data[second], positions, pointers),
+            (left.data[first] * right.data[second], positions, pointers.astype(positions.dtype)),
             shape=(left.shape[0], self._matrix.nnz),
         )
 
     def _positions(self, rows: Indices, columns: Indices) -> Indices:
-        return self._matrix[rows, columns].astype(int) if rows.size else rows
+        kind = np.int32 if max(self._matrix.nnz, len(rows)) < 2**31 else np.int64
+        return (self._matrix[rows, columns] if rows.size else rows).astype(kind)
 
 
 def _components(part: Part) -> list[Sparse]:

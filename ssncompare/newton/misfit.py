@@ -5,6 +5,9 @@ of no control. Its Newton matrix I + T D T*, with D = χ/α on the inactive set,
 perturbation of the identity. So conjugate gradients need as many steps on every grid.
 """
 
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+
 import numpy as np
 
 from ssncompare.arrays import Array, LinearMap
@@ -19,6 +22,7 @@ from ssncompare.space.scale import ROUNDING, ratio, working_scale
 
 _STAGE_TOLERANCE = 1e-2
 _LOOSEST_FORCING = 1e-3
+_LOOSEST_PRODUCT = 1e-2
 _PLAIN_STEPS = 60
 """Beyond this many CG steps, building a preconditioner costs less than going on without."""
 
@@ -36,6 +40,10 @@ class MisfitDual(Lagrangian):
     def preconditioner(self, diagonal: Array) -> LinearMap | None:
         """About (I + T D T*)⁻¹, given the weights times D, at a cost that holds up as α falls."""
         return None
+
+    def relaxed(self, tolerance: float) -> AbstractContextManager[None]:
+        """Within this, T and T* need only be right to a relative tolerance."""
+        return nullcontext()
 
     def minimise(self, start: Array, tolerance: float, first: float = 0.0) -> Outcome[Iterate]:
         """From a misfit, with continuation from the weight `first` if that is above α."""
@@ -68,9 +76,16 @@ class MisfitDual(Lagrangian):
         # Solve no more exactly than the next active set, or the tolerance, can use.
         forcing = max(min(_LOOSEST_FORCING, point.residual), 0.1 * self.tolerance / point.residual)
 
+        # The directions shrink with the residual, and so need ever fewer digits.
+        allowed = forcing * np.linalg.norm(point.defect) / max(1, self.gain**2 * derivative.max())
+
+        def product(w: Array, *, relaxed: bool) -> Array:
+            with self.relaxed(min(allowed / np.linalg.norm(w), _LOOSEST_PRODUCT) * relaxed):
+                return w + part.force(derivative * (part.operator @ w))
+
         def attempt(precondition: LinearMap | None, max_steps: int) -> tuple[Array, bool]:
             x, steps, converged = conjugate_gradients(
-                lambda w: w + part.force(derivative * (part.operator @ w)),
+                partial(product, relaxed=precondition is None),
                 point.defect,
                 forcing,
                 precondition=precondition,

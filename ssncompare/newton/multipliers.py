@@ -15,6 +15,7 @@ _STAGE_STEPS = 15
 _RETREATS = 5
 _PATIENCE = 30
 """Stages in which a residual must halve."""
+_IDLE_STAGES = 5
 
 
 class Judge(Protocol):
@@ -40,6 +41,7 @@ def method_of_multipliers(
     its `answer`, and ends once that residual is within the tolerance.
     """
     log, least, idle, retreats = system.log, np.full(2, np.inf), 0, 0
+    best: tuple[float, Fields] = np.inf, {}
     while idle < _PATIENCE:
         log.begin_stage(penalty)
         may_retreat = retreats < _RETREATS
@@ -63,8 +65,12 @@ def method_of_multipliers(
             return log.result(fields, Status.INFEASIBLE, reason)
         if not outcome.converged:
             return log.result(fields, outcome.status)
+        # Once rounding rules, the last answer need not be the best.
+        best = (residuals[1], fields) if residuals[1] <= best[0] else best
         halved = residuals < least / 2
         least[halved], idle = residuals[halved], 0 if halved.any() else idle + 1
+        # The increments' rounding can solve the stage while x itself stays off the kinks.
+        point.drifted |= idle % _IDLE_STAGES == _IDLE_STAGES - 1 and np.isfinite(residuals[1])
         # Once the active set has settled, a stage is linear, and nothing holds the penalty back.
         penalty = float(np.fmin(penalty * growth ** (1 + settled), system.max_penalty(point)))
-    return log.result(fields, Status.DIVERGED, f"the residual stalls at {least[0]:.1e}")
+    return log.result(best[1] or fields, Status.DIVERGED, f"the residual stalls at {least[0]:.1e}")

@@ -7,7 +7,6 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import numpy as np
@@ -179,9 +178,9 @@ class BuiltinProblem(Problem, Generic[DataT]):
         """The fields as `solve` hands them over."""
         return dict(fields)
 
-    def export(self, fields: Fields, folder: Path) -> list[Path]:
-        """Write any files of the problem's own for `solve`, such as an image, and name them."""
-        return []
+    def export(self, fields: Fields) -> dict[str, bytes]:
+        """Any files of the problem's own for `solve` to write, such as an image."""
+        return {}
 
     def _least_size(self) -> int:
         return self.coarsest

@@ -49,7 +49,10 @@ def _map(panel: Map) -> Figure:
         panel.y
     ) < 10:
         axes.set_aspect("equal")
-    bar = figure.colorbar(image, figure.add_axes((0.82, 0.2, 0.03, 0.72)))
+    axes.apply_aspect()
+    height = max(axes.get_position().height, 0.4)
+    middle = np.mean(axes.get_position().intervaly)
+    bar = figure.colorbar(image, figure.add_axes((0.83, middle - height / 2, 0.03, height)))
     bar.ax.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
     bar.ax.yaxis.set_offset_position("left")
     legend(figure, lines)

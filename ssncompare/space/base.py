@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self, TypeAlias
@@ -187,6 +187,21 @@ class Space(ABC):
         extended = np.empty(self.size)
         extended[self.interior], extended[self.boundary] = values, boundary_values
         return extended
+
+    def prolongations(self) -> Iterator[list[Sparse]]:
+        """From each coarser grid's unknowns to the next finer one's, the finest first.
+
+        Each is given by the factors of a Kronecker product.
+        """
+        fine, free = self, ~self.on_boundary
+        while (coarse := fine.coarser()) is not None:
+            matrix = fine.prolongation(coarse)
+            # A coarse node is free if the fine node at its place is, which keeps the rank full.
+            coarse_free = matrix.power(8).T @ np.where(free, 1.0, -1.0) > 0
+            if not coarse_free.any():
+                return
+            yield [matrix[free][:, coarse_free]]
+            fine, free = coarse, coarse_free
 
     def prolong(self, coarse: Self, values: Array) -> Array:
         """Interpolate from `coarser()`: all nodes to all, or interior nodes to interior ones."""

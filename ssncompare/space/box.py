@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, reduce
 from itertools import permutations, product
 from typing import Self, TypeAlias
@@ -117,6 +117,15 @@ class Box(Space):
 
     def prolongation(self, coarse: Self) -> Sparse:
         return _kron([self._interpolation(coarse)] * self.dimension)
+
+    def prolongations(self) -> Iterator[list[Sparse]]:
+        if not (self.fully_clamped and self.boundary.size):
+            yield from super().prolongations()
+            return
+        fine = Box(self.n, [(0, 1)])
+        while coarse := fine.coarser():
+            yield [fine.prolongation(coarse)[1:-1, 1:-1]] * self.dimension
+            fine = coarse
 
     def prolong(self, coarse: Self, values: Array) -> Array:
         fine = kronecker_apply(

@@ -1,6 +1,7 @@
 """An elliptic operator on the functions that vanish on the Dirichlet nodes."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, reduce
 
@@ -8,9 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from ssncompare.arrays import Array, Sparse
-from ssncompare.linalg.choice import LinearSolver, elliptic_solver
+from ssncompare.linalg.choice import LinearSolver, elliptic_solver, worth_factorising
 from ssncompare.linalg.cosine import CosineSolver
+from ssncompare.linalg.direct import Cholesky
 from ssncompare.linalg.fourth_order import FourthOrder
+from ssncompare.linalg.geometric import Hierarchy, Multigrid
 from ssncompare.linalg.modal import Axis, ModalSolver
 from ssncompare.linalg.separable import SeparableSolver
 from ssncompare.linalg.sine import SineSolver
@@ -19,6 +22,12 @@ from ssncompare.space.base import Coefficients, Space, evaluate
 from ssncompare.space.box import Box, NodeGrid
 from ssncompare.space.pointwise import shrink
 from ssncompare.space.scale import ROUNDING
+
+_MULTIGRID_FROM = {1: np.inf, 2: 30_000, 3: 5000}
+"""Unknowns, by dimension."""
+_CONTRAST = 1e4
+_LARGEST_SWIFT_FACTOR, _SOLVES_A_FACTOR = 500_000, 40
+"""Up to this size a factor in 2D solves faster than multigrid, and pays after so many solves."""
 
 
 class EllipticOperator:
@@ -32,6 +41,7 @@ class EllipticOperator:
         self.space = space
         self.coefficients = coefficients or Coefficients()
         self.weights = space.interior_weights
+        self._hierarchies: dict[type, Hierarchy | None] = {}
 
     @cached_property
     def full_stiffness(self) -> Sparse:
@@ -113,7 +123,43 @@ class EllipticOperator:
             and space.n > 3
         ):
             return SeparableSolver(self.stiffness, space.interior_shape, *flow_axes)
-        return elliptic_solver(self.stiffness, space.dimension, symmetric=self.symmetric)
+        return self.solver_with(None)
+
+    def solver_with(self, diagonal: Array | None, cholesky: Cholesky | None = None) -> LinearSolver:
+        """A solver for K plus a diagonal. `cholesky` lends its analysis, if it is factorised."""
+
+        def general() -> LinearSolver:
+            matrix = self.stiffness if diagonal is None else plus(self.stiffness, diagonal)
+            dimension = self.space.dimension
+            return elliptic_solver(matrix, dimension, symmetric=self.symmetric, cholesky=cholesky)
+
+        if (diagonal is None or diagonal.min() >= 0) and (grids := self.symmetric_hierarchy):
+            with suppress(np.linalg.LinAlgError):
+                small = self.space.dimension == 2 and len(self.weights) <= _LARGEST_SWIFT_FACTOR
+                return Multigrid(grids, diagonal, general, _SOLVES_A_FACTOR if small else np.inf)
+        return general()
+
+    @property
+    def large(self) -> bool:
+        """Whether multigrid can beat a factor."""
+        return len(self.weights) >= _MULTIGRID_FROM[self.space.dimension]
+
+    @property
+    def symmetric_hierarchy(self) -> Hierarchy | None:
+        return self.hierarchy(np.float32) if self.large and self.symmetric else None
+
+    def hierarchy(self, real: type) -> Hierarchy | None:
+        """K on the coarser grids, unless those are lacking or its entries span too much."""
+        if real not in self._hierarchies:
+            matrix, space, self._hierarchies[real] = self.stiffness, self.space, None
+            diagonal = matrix.diagonal()
+            if diagonal.max() < _CONTRAST * diagonal.min() and not inclusions_of(matrix):
+                found = Hierarchy(
+                    matrix, space.prolongations(), space.dimension, self.symmetric, real
+                )
+                if found.levels and worth_factorising(found.coarsest.shape[0], space.dimension):
+                    self._hierarchies[real] = found
+        return self._hierarchies[real]
 
     @cached_property
     def modal(self) -> ModalSolver | None:
@@ -227,10 +273,14 @@ class EllipticOperator:
         """K W⁻¹ Kᵀ, the symmetric matrix of the fourth-order operator W A A*."""
         return (self.stiffness @ sparse.diags_array(1 / self.weights) @ self.stiffness.T).tocsr()
 
-    def fourth_order(self, reaction: Array | None = None) -> FourthOrder:
-        """A solver for W A D A* + diagonal, where A may gain a further reaction."""
+    def fourth_order(self, reaction: Array | None = None, *, exact: bool = False) -> FourthOrder:
+        """A solver for W A D A* + diagonal, where A may gain a further reaction.
+
+        Unless it must be `exact`, it solves a large system only as far as a Newton step needs.
+        """
         if reaction is None or not reaction.any():
-            return FourthOrder(self.stiffness, self.weights, self.space.dimension, self.sine)
+            grids = None if exact else self.hierarchy
+            return FourthOrder(self.stiffness, self.weights, self.space.dimension, self.sine, grids)
         matrix = plus(self.stiffness, self.weights * reaction)
         return FourthOrder(matrix, self.weights, self.space.dimension)
 
@@ -239,5 +289,9 @@ class EllipticOperator:
         """‖A⁻¹‖, exact under the sine transform and otherwise estimated from below."""
         if self.sine is not None:
             return float(self.weights[0] / self.sine.eigenvalues[0])
-        smooth = self.solve(np.ones(len(self.weights)))
-        return self.space.norm(self.solve_adjoint(smooth)) / self.space.norm(smooth)
+        if isinstance(solver := self.solver, Multigrid):
+            solver = solver.to_within(1e-2)
+        smooth = solver.solve(self.weights)
+        return self.space.norm(solver.solve_transposed(self.weights * smooth)) / self.space.norm(
+            smooth
+        )

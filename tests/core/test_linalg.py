@@ -6,8 +6,6 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from ssncompare.linalg import direct
-from ssncompare.linalg.geometric import GeometricMultigrid
-from ssncompare.linalg.krylov import conjugate_gradients
 from ssncompare.linalg.multigrid import AlgebraicMultigrid
 from ssncompare.linalg.separable import SeparableSolver
 from ssncompare.space.base import Coefficients
@@ -84,22 +82,6 @@ def test_algebraic_multigrid(convection):
     multigrid = AlgebraicMultigrid(operator.stiffness, symmetric=operator.symmetric)
     assert_solves(multigrid.solve, operator.stiffness)
     assert_solves(multigrid.solve_transposed, operator.stiffness.T)
-
-
-@pytest.mark.parametrize("space", [Box(32), Box(128), Disc(50)])
-def test_geometric_multigrid_takes_few_steps_on_any_grid(space):
-    free = np.hypot(*(space.points[space.interior] - 0.4).T) > 0.2
-    block = EllipticOperator(space).stiffness[free][:, free]
-    prolongations, fine = [], space
-    while fine.n > 8:
-        coarse = fine.coarser()
-        prolongations.append(fine.prolongation(coarse)[fine.interior][:, coarse.interior])
-        fine = coarse
-    cycle = GeometricMultigrid(block, free, prolongations).cycle
-    assert_solves(
-        lambda rhs: conjugate_gradients(block.dot, rhs, 1e-11, precondition=cycle, max_steps=20).x,
-        block,
-    )
 
 
 @pytest.mark.parametrize(

@@ -132,7 +132,9 @@ def test_every_catalogue_model_has_a_statement_methods_and_unaligned_sizes():
         assert all(MathTextParser("path").parse(f"${line}$").width for line in case.statement)
         for solver in case.solvers:
             sizes = case.sizes[solver.name]
-            assert case.method_of(solver) and any(n % sizes[0] for n in sizes)
+            refines_a_file = "path" in case.description.get("domain", {})  # By powers of 2 only.
+            assert case.method_of(solver)
+            assert refines_a_file or any(n % sizes[0] for n in sizes)
 
 
 def test_a_statement_and_its_method_follow_the_data():

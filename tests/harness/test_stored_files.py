@@ -157,3 +157,19 @@ def test_the_memory_limit_is_that_of_the_own_control_group(tmp_path, line, file)
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).write_text(text)
     assert machine_memory(tmp_path) == 4096
+
+
+def test_solve_keeps_a_users_image_and_replaces_its_own(tmp_path):
+    (own := tmp_path / "denoised.png").write_bytes(b"mine")
+    solution = ssncompare.solve("denoising", 4)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="so it stays"):
+            assert solution.save(tmp_path)[-1].name == "denoised.new.png"
+    assert own.read_bytes() == b"mine"
+
+
+def test_an_update_says_which_rows_of_a_changed_model_it_drops(finished, tmp_path):
+    ssncompare.assert_baseline(ssncompare.load(finished), path := tmp_path / "b.csv", update=True)
+    changed = ssncompare.run("torsion", sizes=[4], solvers=["ssn"], set={"source": 9})
+    with pytest.warns(UserWarning, match=r"3 row\(s\) that were not run again"):
+        ssncompare.assert_baseline(changed, path, update=True)

@@ -71,7 +71,8 @@ def test_an_undecided_verdict_says_why_and_what_to_run():
 
 
 def test_counts_from_any_code_may_come_in_any_order():
-    assert ssncompare.verdict(np.array([64, 16, 128, 32]), (41, 27, 48, 34)) == of([27, 34, 41, 48])
+    shuffled = ssncompare.verdict(np.array([64, 16, 128, 32]), (41, 27, 48, 34))
+    np.testing.assert_equal(vars(shuffled), vars(of([27, 34, 41, 48])))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Data files as other programs write them are read right, or refused with the key that helps."""
 
 import re
+import warnings
 import zipfile
 
 import h5py
@@ -235,3 +236,79 @@ def test_16_bit_transparency_lies_on_white(tmp_path):
     black = np.dstack([np.zeros(GRID.shape, "u2"), ~pixels("u2", 65535)])
     (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(black))
     assert_plane(tmp_path / "a.png", tolerance=2e-5)
+
+
+def test_a_square_array_beside_its_axes_is_never_transposed_in_silence(tmp_path):
+    y = np.linspace(0, 1, 5)
+    values = 0.125 + SLOPES[0] * X + SLOPES[1] * y[:, None]
+    np.savez(path := tmp_path / "a.npz", x=X, y=y, u=values)
+    with pytest.warns(UserWarning, match='add rows = "x"'):
+        assert_plane(path)
+    with warnings.catch_warnings(action="error"):
+        assert_plane(path, rows="y")
+        np.savez(path, x=X[:, None], y=y[None], u=values.T)
+        assert_plane(path)
+
+
+def test_axes_under_other_names_are_not_dropped_in_silence(tmp_path):
+    np.savez(path := tmp_path / "a.npz", xs=X, ys=Y, u=GRID)
+    with pytest.warns(UserWarning, match="if xs, ys are axes"):
+        assert_plane(path, variable="u")
+
+
+@pytest.mark.parametrize("header", ["y_m,x_m,T", "y/mm,x/mm,T/K", "Y / m,X / m,T"])
+def test_a_coordinate_is_known_with_its_unit(tmp_path, header):
+    assert_plane(written(tmp_path, rows(header, "{y},{x},{v}")))
+
+
+def test_columns_that_are_taken_by_position_get_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="lon, lat, t name no coordinates"):
+        assert_plane(written(tmp_path, rows("lon,lat,T", "{x},{y},{v}")))
+
+
+def test_points_that_paraview_has_masked_are_no_data(tmp_path):
+    text = rows('"T","vtkValidPointMask","Points:0","Points:1"', "{v},1,{x},{y}")
+    assert_plane(written(tmp_path, text + "\n0,0,0.7,0.5"))
+
+
+def test_labels_that_name_their_axis_are_coordinates(tmp_path):
+    x = np.array([0, 0.2, 0.5, 2])
+    values = 0.125 + SLOPES[0] * x[:, None] + SLOPES[1] * Y
+    frame = pd.DataFrame(values, [f"x={k}" for k in x], [f"y = {k}" for k in Y])
+    assert_plane(written(tmp_path, frame.to_csv()))
+    assert_plane(written(tmp_path, frame.T.to_csv()))
+
+
+def test_points_in_three_lines_are_no_grid(tmp_path):
+    np.savetxt(path := tmp_path / "a.txt", np.transpose(POINTS))
+    with pytest.raises(InputError, match="save them as columns"):
+        assert_plane(path)
+
+
+def test_the_heading_of_a_series_is_no_value(tmp_path):
+    line = Box(4, [[-1, 15]])
+    path = written(tmp_path, pd.Series(0.125 + SLOPES[0] * line.points[:, 0]).to_csv(index=False))
+    with pytest.raises(InputError, match="header = true"):
+        assert_plane(path, line)
+    assert_plane(path, line, header=True)
+
+
+def test_a_wide_gap_between_points_gets_a_warning(tmp_path):
+    edge = BOX.bounds[:, 1] * Box(40).points[Box(40).boundary]
+    points = np.r_[edge, np.random.default_rng(0).random((50, 2)) / 20]
+    np.save(path := tmp_path / "a.npy", np.c_[points, 0.125 + points @ SLOPES[:2]])
+    with pytest.warns(UserWarning, match="wide gap"):
+        assert_plane(path)
+
+
+def test_pixels_without_data_are_refused(tmp_path):
+    pixels = np.where(GRID > 0.8, -9999, GRID).astype("float32")
+    tifffile.imwrite(path := tmp_path / "a.tif", pixels, extratags=[(42113, "s", 0, "-9999", True)])
+    with pytest.raises(InputError, match="GDAL_NODATA"):
+        assert_plane(path)
+
+
+def test_a_key_without_effect_gets_a_warning(tmp_path):
+    np.save(path := tmp_path / "a.npy", GRID)
+    with pytest.warns(UserWarning, match="the key column means nothing"):
+        assert_plane(path, column="q")

@@ -5,6 +5,7 @@ from support import assert_agree, attempt, distance_between, solved
 from ssncompare import InputError, Result
 from ssncompare.linalg import direct
 from ssncompare.reproduce.obstacle import comparisons
+from ssncompare.space import operator
 from ssncompare.study.conclude.verdict import verdict
 from ssncompare.study.run.judge import judge
 
@@ -86,13 +87,19 @@ def test_degenerate_data(settings):
         (96, {"operator.diffusion": "1 + x"}),
         (70, {"domain": {"shape": "disc"}, "lower": -1, "upper": "0.5 + 0.2*x"}),
         (64, {"operator.diffusion": [["1 + x", 0], [0, 1e-4]]}),
+        (64, {"operator.diffusion": "1 + 1e3*(abs(x - 0.4) < 0.11)"}),
         (64, {"operator.diffusion": "1 + 1e4*(abs(x - 0.4) < 0.11)"}),
         (20, {"domain.bounds": [[0, 1]] * 3, "upper": 0.15, "lower": None}),
     ],
 )
-def test_multigrid_path_matches_direct_solves(n, settings):
-    fast, plain = (solved("torsion", n, name, settings) for name in ("ssn-nested", "ssn"))
-    assert fast.result.linear_iterations > 0 == plain.result.linear_iterations
+def test_multigrid_path_matches_direct_solves(monkeypatch, n, settings):
+    """From a contrast of 1e4 on, a factor serves instead."""
+    monkeypatch.setattr(operator, "_MULTIGRID_FROM", {2: np.inf, 3: np.inf})
+    plain = solved("torsion", n, "ssn", settings)
+    monkeypatch.setattr(operator, "_MULTIGRID_FROM", {2: 2000, 3: 2000})
+    fast = solved("torsion", n, "ssn-nested", settings)
+    assert plain.result.linear_iterations == 0
+    assert (fast.result.linear_iterations > 0) == ("1e4*" not in str(settings))
     assert distance_between(fast, plain).field < 1e-8
 
 

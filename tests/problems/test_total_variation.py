@@ -1,5 +1,6 @@
 """Bingham flow, denoising and friction."""
 
+import io
 import math
 from dataclasses import replace
 
@@ -271,7 +272,7 @@ def test_an_image_keeps_its_size_and_orientation(tmp_path, suffix, width, height
     settings = {"image": {"file": str(path)}, "tv_weight": 1e-7, "smoothing": 0}
     run = solved("denoising", 32, settings=settings)
     assert run.problem.space.bounds[:, 1] * max(width, height) == pytest.approx([width, height])
-    (written,) = run.problem.export(run.result.fields, tmp_path)
+    written = io.BytesIO(run.problem.export(run.result.fields)["denoised.png"])
     with Image.open(written) as cleaned, Image.open(path) as original:
         assert cleaned.format == "PNG"
         assert np.array_equal(cleaned, original.convert("L"))
@@ -282,9 +283,9 @@ def test_given_bounds_override_the_aspect_ratio():
     assert build("denoising", 8, {"domain.bounds": bounds}).space.bounds.tolist() == bounds
 
 
-def test_only_an_image_file_is_exported(tmp_path):
+def test_only_an_image_file_is_exported():
     run = solved("denoising", 8, settings={"image": "x"})
-    assert run.problem.export(run.result.fields, tmp_path) == []
+    assert run.problem.export(run.result.fields) == {}
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -12,6 +12,11 @@ from ssncompare.errors import InputError, suggestion
 from ssncompare.model.files.numbers import BESIDE, FileOptions, Numbers, real, require_modest
 from ssncompare.model.text import require_modest_archive
 
+_AS_FROM_MESHGRID = (
+    'its rows are taken to run along y, as from meshgrid; confirm that with rows = "y", '
+    f'or for ndgrid and indexing="ij" add rows = "x", {BESIDE}'
+)
+
 
 def read_arrays(path: Path, options: FileOptions) -> Numbers:
     if path.suffix.lower() == ".npy":
@@ -71,23 +76,41 @@ def _choose(arrays: Mapping[str, Any], options: FileOptions) -> Numbers:
     values = real(arrays[others[0]])
     axes = [name for name in axes if name != others[0]]
     if not axes or axes[0].lower() != "x":
-        return Numbers(values)
+        return Numbers(values, assumptions=_unused_axes(arrays, others[0], values))
     if len(names := "".join(axes).lower()) > len(set(names)):
         raise InputError(f"it holds the coordinates {', '.join(axes)}; keep one for each axis")
     coordinates = [real(arrays[name]) for name in axes]
     if any(axis.size != values.size for axis in coordinates):
-        coordinates = [axis.ravel() for axis in coordinates]
-        return Numbers.on_axes(coordinates, values, _order(names, coordinates, values, options))
+        order, *other_orders = _orders(names, coordinates, values, options)
+        if other_orders and len(names) == 3:
+            raise InputError(
+                f"its shape {values.shape} does not show which index belongs to which axis; add "
+                f'order = "yxz" for meshgrid, "xyz" for ndgrid or indexing="ij", or "zyx", {BESIDE}'
+            )
+        numbers = Numbers.on_axes([axis.ravel() for axis in coordinates], values, order)
+        numbers.assumptions = [_AS_FROM_MESHGRID] * bool(other_orders)
+        return numbers
     shapes = {axis.squeeze().shape for axis in coordinates if axis.squeeze().ndim > 1}
     if shapes - {values.squeeze().shape} and values.squeeze().ndim > 1:
         raise InputError(f"its values have the shape {values.shape}, its coordinates {min(shapes)}")
     return Numbers.at(coordinates, values, names)
 
 
-def _order(names: str, axes: list[Array], values: Array, options: FileOptions) -> str:
-    """The axis of each index. In 2D the rows are y, as from meshgrid, unless only x fits."""
-    lengths = dict(zip(names, map(len, axes), strict=True))
-    asked = options.order or ("xyz" if options.rows == "x" else None)
+def _unused_axes(arrays: Mapping[str, Any], chosen: str, values: Array) -> list[str]:
+    lengths = set(values.shape) - {1}
+    shapes = {name: np.shape(arrays[name]) for name in arrays if name != chosen}
+    names = [k for k, shape in shapes.items() if np.prod(shape) == max(shape or [0]) in lengths]
+    note = f"it is taken to span the domain; if {', '.join(names)} are axes, call them x, y, z"
+    return [note] if len(names) >= len(values.squeeze().shape) > 0 else []
+
+
+def _orders(names: str, axes: list[Array], values: Array, options: FileOptions) -> list[str]:
+    """The axis of each index, and any other readings that fit and give other values."""
+    lengths = {name: axis.size for name, axis in zip(names, axes, strict=True)}
+    asked = options.order or {"x": "xyz", "y": "zyx"}.get(options.rows or "")
+    along = {int(np.argmax(axis.shape)): name for name, axis in zip(names, axes, strict=True)}
+    if not asked and len(along) == len(axes) and all(axis.ndim == len(axes) for axis in axes):
+        asked = "".join(along[index] for index in sorted(along))  # They are shaped to broadcast.
     orders = ["".join(k for k in order if k in names) for order in ("zyx", "yxz", "xyz")]
     orders = ["".join(k for k in asked if k in names)] if asked else orders
     fitting = [order for order in orders if values.shape == tuple(lengths[k] for k in order)]
@@ -97,9 +120,4 @@ def _order(names: str, axes: list[Array], values: Array, options: FileOptions) -
             f"and its coordinates the lengths {tuple(lengths.values())}"
         )
     first, *others = (values.transpose([order.index(k) for k in names]) for order in fitting)
-    if len(names) == 3 and not all(np.array_equal(first, other) for other in others):
-        raise InputError(
-            f"its shape {values.shape} does not show which index belongs to which axis; add "
-            f'order = "yxz" for meshgrid, "xyz" for ndgrid or indexing="ij", or "zyx", {BESIDE}'
-        )
-    return fitting[0]
+    return fitting[:1] if all(np.array_equal(first, other) for other in others) else fitting

@@ -1,5 +1,6 @@
 """A data file's numbers, read once and then interpolated to each grid."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -99,8 +100,8 @@ class DataFile:
                 if "x" in self.columns or self.layout:
                     raise
                 raise InputError(
-                    f"it has no header, and read as rows of coordinates and a value, {error}; "
-                    'if it is a grid of values, add layout = "grid" beside the file\'s name'
+                    f"no header names x, and read as rows of coordinates and a value, {error}; "
+                    'call the coordinates x, y and z, or for a grid of values add layout = "grid"'
                 ) from None
 
     def summary(self, bounds: Array | None) -> str:
@@ -117,7 +118,9 @@ class DataFile:
             with located(self.name):
                 points, values = self._scattered(len(bounds))
             extent = describe_box(np.column_stack([points.min(axis=0), points.max(axis=0)]))
-            columns = ", ".join(self.columns or [*"xyz"[: len(bounds)], "value"])
+            columns = ", ".join(
+                self.columns if "x" in self.columns else [*"xyz"[: len(bounds)], "value"]
+            )
             layout = f"{len(points)} points with the columns {columns}, in {extent}"
         return f"{self.name} is {layout}, with values from {values.min():.6g} to {values.max():.6g}"
 
@@ -137,6 +140,12 @@ class DataFile:
                 raise InputError(f"expected the {dimension + 1} columns {', '.join(axes)}, value")
             if set(self.columns) & {"y", "z"}:
                 raise InputError(f"its columns are {', '.join(self.columns)}; one must be x")
+            if self.headings:
+                warnings.warn(
+                    f"{self.name}: its headings {', '.join(self.headings)} name no coordinates, "
+                    f"so the columns are taken as {', '.join(axes)}, value; call them so",
+                    stacklevel=1,
+                )
             return self.values[:, :-1], self.values[:, -1]
         if missing := [axis for axis in axes if axis not in self.columns]:
             raise InputError(f"it has no column '{missing[0]}', and the domain is {dimension}D")

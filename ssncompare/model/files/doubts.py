@@ -36,6 +36,11 @@ def require_plain_grid(values: Array, headings: list[str], bounds: Array | None)
         )
     if bounds is None:
         return
+    if count == 3 and width > 3 * count and _are_coordinates(values[:2], bounds):
+        raise InputError(
+            "its three lines may be the x, y and values of points; "
+            f"then save them as columns, and {_IF_A_GRID}"
+        )
     if _is_axis(values[0, 1:], bounds) and _is_axis(values[1:, 0], bounds):
         raise InputError(
             "its first line and column may hold coordinates; "
@@ -47,6 +52,11 @@ def require_plain_grid(values: Array, headings: list[str], bounds: Array | None)
             raise InputError(
                 f"its first {kind} may hold coordinates; then remove those, and {_IF_A_GRID}"
             )
+
+
+def _are_coordinates(lines: Array, bounds: Array) -> bool:
+    ends = np.column_stack([lines.min(axis=1), lines.max(axis=1)])
+    return bool((np.abs(ends - bounds).max(axis=1) <= 0.1 * np.ptp(bounds, axis=1)).all())
 
 
 def _is_axis(line: Array, bounds: Array) -> bool:

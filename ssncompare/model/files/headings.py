@@ -8,6 +8,7 @@ from ssncompare.model.files.table import column_name
 # ParaView's Points:0, Fluent's x-coordinate, and their relatives.
 _BY_INDEX = re.compile(r"(?:points?|coord(?:inate)?s|cell_?centers)[:_]?([012xyz])")
 _BY_LETTER = re.compile(r"(?:coord\w*?|pos\w*?)_?([xyz])|([xyz])_?(?:coord\w*|pos\w*)")
+_WITH_UNIT = re.compile(r"([xyz])_?(?:/|_|_in)_?(?:[kcmuµμn]?m|in|ft)")
 _BOOKKEEPING = re.compile(
     r"(?:node|cell|point)_?(?:number|id|no\.?)|id|index|unnamed:_0|points_magnitude"
     r"|vtkoriginal\w+|vtkghosttype|arc_length"
@@ -30,6 +31,8 @@ def _meaning(name: str) -> str:
         return "xyz"[int(found[1])] if found[1].isdigit() else found[1]
     if found := _BY_LETTER.fullmatch(name):
         return found[1] or found[2]
+    if found := _WITH_UNIT.fullmatch(name):
+        return found[1]
     return "" if _BOOKKEEPING.fullmatch(name) else name
 
 

@@ -11,7 +11,7 @@ from ssncompare.model.files.numbers import real, require_modest
 
 _LUMA = np.array([299, 587, 114])
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_ORIENTATION = 274
+_ORIENTATION, _NO_DATA = 274, 42113
 
 
 def read_image(path: Path) -> Array:
@@ -49,6 +49,8 @@ def _deep_tiff(path: Path) -> Array | None:
             return None
         require_modest(page.shape)
         pixels, model = real(page.asarray()), tifffile.PHOTOMETRIC(page.photometric).name
+        if (blank := page.tags.valueof(_NO_DATA)) and (page.asarray() == page.nodata).any():
+            raise InputError(f"some pixels hold {blank}, which its tag GDAL_NODATA calls no data")
         orientation = page.tags.valueof(_ORIENTATION, 1)
     pixels = np.atleast_3d(np.moveaxis(pixels, 0, -1) if page.axes == "SYX" else pixels)
     pixels /= {"u": 2.0**bits - 1, "i": 2.0 ** (bits - 1) - 1}.get(kind, 1)

@@ -1,5 +1,6 @@
 """Which cells of a table are its title, its headings, its rows' labels and its numbers."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -13,15 +14,24 @@ from ssncompare.model.files.numbers import BESIDE, FileOptions, Numbers
 from ssncompare.model.files.table import Cells, Row
 
 _MISSING = ("nan", "na", "n/a", "inf", "-inf")
+_MASK = "vtkvalidpointmask"
+"""ParaView fills the rows with zeros where this column is 0."""
+_LABEL = re.compile(r"([xy])\s*=\s*(\S+)", re.IGNORECASE)
 
 
 def numbers_in(cells: Cells, options: FileOptions) -> Numbers:
     if sectioned := _below_its_axes(cells, options):
         return sectioned
     first = _first_data_row(cells)
-    if framed := _between_its_axes(cells.rows[first:], cells.delimiter, options):
+    body = _without_prefixes(cells.rows[first - 1 :]) if first else None
+    if framed := _between_its_axes(body or cells.rows[first:], cells.delimiter, options):
         return framed
     names, rows = _split_header(cells, first, options.header)
+    if _MASK in names:
+        names[mask := names.index(_MASK)] = ""
+        rows = [row for row in rows if row.cells[mask : mask + 1] != ["0"]]
+        if not rows:
+            raise InputError("its vtkValidPointMask marks every point as invalid")
     if cells.delimiter == "," and _may_be_decimal_commas(names, rows, options.decimal):
         rows = [Row(row.line, [",".join(row.cells)]) for row in rows]
     width = max(len(names), Counter(len(row.cells) for row in rows).most_common(1)[0][0])
@@ -105,6 +115,17 @@ def _between_its_axes(rows: list[Row], delimiter: str, options: FileOptions) -> 
     return Numbers.on_axes([across, down], values, "yx")
 
 
+def _without_prefixes(rows: list[Row]) -> list[Row] | None:
+    """A grid whose rows and columns are labelled like x=0.5, as one with x or y in its corner."""
+    head, *body = rows
+    across = [found for cell in head.cells[1:] if (found := _LABEL.fullmatch(cell))]
+    down = [found for row in body if (found := _LABEL.fullmatch(row.cells[0]))]
+    if not (across and len(across) == len(head.cells) - 1 and len(down) == len(body)):
+        return None
+    numbers = (Row(row.line, [x[2], *row.cells[1:]]) for row, x in zip(body, down, strict=True))
+    return [Row(head.line, [down[0][1], *(found[2] for found in across)]), *numbers]
+
+
 def _all_numbers(rows: Sequence[Row], delimiter: str, options: FileOptions) -> Array:
     width = len(rows[0].cells) if rows else 0
     return _numbers(rows, range(width), width, delimiter, options)
@@ -155,7 +176,9 @@ def _split_header(cells: Cells, first: int, header: bool | None) -> tuple[list[s
         return [], rows[1:] or rows
     numbered = [str(k) for k in range(width)], [str(k + 1) for k in range(width)]
     unlike_the_rest = any(row.cells != rows[0].cells for row in rows)
-    if header is None and width > 2 and rows[0].cells in numbered and unlike_the_rest:
+    # A program that writes 2.0 below would not write a plain 0 above, if both were data.
+    telling = width > 2 or any(row.cells[0].endswith(".0") for row in rows)
+    if header is None and telling and rows[0].cells in numbered and unlike_the_rest:
         raise InputError(
             f"line {rows[0].line} may be data or may number the columns; "
             f"add header = true or header = false {BESIDE}"

@@ -40,6 +40,8 @@ class Numbers:
     """Whether the reader has put a grid's own coordinates beside its values."""
     headings: list[str] = field(default_factory=list)
     """Any that name neither coordinates, nor the columns of a grid."""
+    assumptions: list[str] = field(default_factory=list)
+    """What the reader has taken for granted, of which the user is warned."""
 
     @classmethod
     def at(cls, coordinates: Sequence[Array], values: Array, axes: str = "xyz") -> "Numbers":

@@ -14,9 +14,20 @@ from ssncompare.model.text import require_readable
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".xyz", ".xlsx", ".xlsm")
 _ARRAYS = (".npy", ".npz", ".mat")
 _IMAGES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
+_ONLY_FOR = {"sheet": _TABLES[-2:], "column": _TABLES, "variable": _ARRAYS[1:]}
 
 
 def read_numbers(path: Path, options: FileOptions) -> Numbers:
+    numbers = _read(path, options)
+    for key, suffixes in _ONLY_FOR.items():
+        if getattr(options, key) is not None and path.suffix.lower() not in suffixes:
+            numbers.assumptions.append(f"the key {key} means nothing for this kind of file")
+    for assumption in numbers.assumptions:
+        warnings.warn(f"{path.name}: {assumption}", stacklevel=1)
+    return numbers
+
+
+def _read(path: Path, options: FileOptions) -> Numbers:
     suffix = path.suffix.lower()
     require_readable(path)
     if suffix in _TABLES:

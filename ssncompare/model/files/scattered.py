@@ -22,7 +22,8 @@ def interpolate_scattered(points: Array, values: Array, targets: Array, bounds: 
     if len(points) <= points.shape[1]:
         raise InputError(f"its {len(points)} point(s) do not cover the domain")
     tree = scipy.spatial.KDTree(points)
-    if tensor_structure(points):
+    diagonal = np.linalg.norm(np.ptp(bounds, axis=1))
+    if regular := tensor_structure(points):
         result = resample(points, values, targets)
         distances = np.linalg.norm(targets - np.clip(targets, tree.mins, tree.maxes), axis=1)
     else:
@@ -36,11 +37,19 @@ def interpolate_scattered(points: Array, values: Array, targets: Array, bounds: 
         result[outside] = values[nearest]
     spacing = np.median(tree.query(points, k=2)[0][:, 1])
     extent = describe_box(np.column_stack([tree.mins, tree.maxes]))
-    if distances.max(initial=0) > min(0.9 * spacing, 0.05 * np.linalg.norm(np.ptp(bounds, axis=1))):
+    if distances.max(initial=0) > min(0.9 * spacing, 0.05 * diagonal):
         raise InputError(
             f"its points, which span {extent}, do not cover the domain: "
             f"{describe_point(targets[distances.argmax()])} lies outside them"
         )
+    if not regular and len(targets):
+        gaps = tree.query(targets)[0]
+        if gaps.max() > max(4 * spacing, 0.1 * diagonal):
+            warnings.warn(
+                f"a file's points leave a wide gap, across which they are interpolated: "
+                f"the nearest to {describe_point(targets[gaps.argmax()])} is {gaps.max():.3g} away",
+                stacklevel=1,
+            )
     if (np.ptp(bounds, axis=1) < 0.02 * (tree.maxes - tree.mins)).all():
         warnings.warn(
             f"a file's points span {extent}, far more than the domain; check their unit",

@@ -9,9 +9,8 @@ from ssncompare.arrays import Array, Fields
 from ssncompare.convex.composite import IDENTITY, Part
 from ssncompare.convex.terms import Piecewise
 from ssncompare.errors import InputError
-from ssncompare.linalg.choice import LinearSolver, elliptic_solver
+from ssncompare.linalg.choice import LinearSolver
 from ssncompare.linalg.direct import Cholesky
-from ssncompare.linalg.stiffness import plus
 from ssncompare.model.fields import sample_bounds
 from ssncompare.model.schema import ModelTables
 from ssncompare.problems.elliptic_control.control import Seat
@@ -143,10 +142,7 @@ class ControlSetting(TrackingProblem[ControlData]):
         operator = self.operator
         if not slope.any():
             return operator.solver
-        matrix = plus(operator.stiffness, operator.weights * slope)
-        return elliptic_solver(
-            matrix, self.space.dimension, symmetric=operator.symmetric, cholesky=cholesky
-        )
+        return operator.solver_with(operator.weights * slope, cholesky)
 
     def violation(self, state: Array) -> Array:
         """By how much a state leaves its bounds: positive above them, negative below."""

@@ -1,5 +1,8 @@
 """The map from control to state of a linear-quadratic problem, and preconditioners for its dual."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from scipy import sparse
 
@@ -8,6 +11,7 @@ from ssncompare.convex.composite import IDENTITY, Map
 from ssncompare.linalg.choice import elliptic_solver
 from ssncompare.linalg.direct import Cholesky
 from ssncompare.linalg.fourth_order import as_matrix
+from ssncompare.linalg.geometric import Multigrid
 from ssncompare.linalg.work import one_solve
 from ssncompare.newton.lagrangian import Iterate
 from ssncompare.newton.log import Log
@@ -33,11 +37,11 @@ class StateMap(MisfitDual):
         self.scaling, self._cholesky = np.sqrt(operator.weights * model.curvature), Cholesky()
         sine = operator.sine if problem.convex and problem.data.observed is None else None
         self._transform = np.asarray if sine is None else sine.transform
+        self._solver = problem.linearised_solver(model.slope, cholesky)
         if sine is None:
-            self._solver = solver = problem.linearised_solver(model.slope, cholesky)
             adjoint = Map(
-                lambda w: solver.solve_transposed(self.scaling * w),
-                lambda force: self.scaling * solver.solve(force),
+                lambda w: self._solver.solve_transposed(self.scaling * w),
+                lambda force: self.scaling * self._solver.solve(force),
             )
         else:
             gains = self.scaling / sine.eigenvalues
@@ -53,6 +57,15 @@ class StateMap(MisfitDual):
             inner = adjoint
             adjoint = Map(lambda w: pullback @ (inner @ w), lambda f: inner.T @ (pullback.T @ f))
         super().__init__(adjoint, misfit, problem.cost.term, problem.gain, log)
+
+    @contextmanager
+    def relaxed(self, tolerance: float) -> Iterator[None]:
+        exact = self._solver
+        self._solver = exact.to_within(tolerance) if isinstance(exact, Multigrid) else exact
+        try:
+            yield
+        finally:
+            self._solver = exact
 
     def coordinates(self, state: Array) -> Array:
         return self._transform(self.scaling * state)

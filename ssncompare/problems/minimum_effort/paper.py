@@ -96,7 +96,10 @@ class PathFollower:
 
     def __init__(self, problem: MinimumEffort, options: EffortOptions) -> None:
         self.problem, self.options = problem, options
-        self.log, self.matrix = Log(options.max_iterations), problem.operator.fourth_order()
+        self.log, self.matrix = (
+            Log(options.max_iterations),
+            problem.operator.fourth_order(exact=True),
+        )
         self.stages: list[PathPoint] = []
         self.equation_norms: list[tuple[float, float]] = []
 

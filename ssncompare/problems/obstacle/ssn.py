@@ -3,9 +3,7 @@
 import numpy as np
 
 from ssncompare.arrays import Array
-from ssncompare.linalg.choice import elliptic_solver
 from ssncompare.linalg.direct import Cholesky
-from ssncompare.linalg.stiffness import plus
 from ssncompare.model.schema import NewtonOptions
 from ssncompare.newton.active_set import moreau_yosida_path
 from ssncompare.newton.continuation import on_every_grid
@@ -17,8 +15,6 @@ from ssncompare.newton.nested import Coarse, nested, transferred
 from ssncompare.problems.obstacle.inactive_set import Contact, InexactContact
 from ssncompare.problems.obstacle.problem import Obstacle
 from ssncompare.result import Result
-
-_LARGEST_FACTORISED = 2000
 
 
 class Penalised(Lagrangian):
@@ -32,10 +28,8 @@ class Penalised(Lagrangian):
         self.greatest = (problem.form.hessian.diagonal() / problem.weights).max()
 
     def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
-        matrix = plus(self.form.hessian, self.problem.weights * derivatives[0])
-        dimension, symmetric = self.problem.space.dimension, self.problem.operator.symmetric
-        solver = elliptic_solver(matrix, dimension, symmetric=symmetric, cholesky=self._cholesky)
-        return solver.solve(point.defect)
+        springs = self.problem.weights * derivatives[0]
+        return self.problem.operator.solver_with(springs, self._cholesky).solve(point.defect)
 
 
 def pdas(problem: Obstacle, options: NewtonOptions) -> Result:
@@ -49,7 +43,7 @@ def ssn(
     problem: Obstacle, options: NewtonOptions, coarse: Coarse[Obstacle] | None = None
 ) -> Result:
     """Follow the Moreau-Yosida path until it resolves the grid, then finish on the active set."""
-    log, system, spaces = Log(options.max_iterations), Contact(problem), [problem.space]
+    log, system = Log(options.max_iterations), Contact(problem)
     if coarse is None:
         penalised, zero = Penalised(problem, log), np.zeros(problem.unknowns)
         *_, (_, outcome) = moreau_yosida_path(
@@ -57,14 +51,11 @@ def ssn(
         )
         start = outcome.point.x
     else:
-        start, spaces = _prolonged(problem, coarse), spaces + coarse.result.path["spaces"]
-        large = problem.space.dimension > 1 and problem.unknowns > _LARGEST_FACTORISED
-        if large and problem.operator.symmetric:
-            system = InexactContact(problem, spaces, log, options.tolerance)
+        start = _prolonged(problem, coarse)
+    if hierarchy := problem.operator.symmetric_hierarchy:
+        system = InexactContact(problem, hierarchy, log, options.tolerance)
     log.begin_stage()
-    result = _finish(system, start, log, options)
-    result.path["spaces"] = spaces
-    return result
+    return _finish(system, start, log, options)
 
 
 ssn_nested = nested(ssn, coarse_tolerance=1e-3)

@@ -1,6 +1,6 @@
 """Image files: the domain that fits one, and writing a nodal function as one."""
 
-from pathlib import Path
+import io
 
 import numpy as np
 from PIL import Image
@@ -30,9 +30,11 @@ def fitted(domain: Domain, pixels: tuple[int, int]) -> Domain:
     return domain.model_copy(update={"bounds": [(0.0, side / max(pixels)) for side in pixels]})
 
 
-def write(path: Path, space: Space, values: Array, pixels: tuple[int, int]) -> None:
-    """Write 8-bit grey, with 0 black and 1 white. The pixels span the bounding box, as on input."""
+def as_png(space: Space, values: Array, pixels: tuple[int, int]) -> bytes:
+    """In 8-bit grey, with 0 black and 1 white. The pixels span the bounding box, as on input."""
     axes = [np.linspace(a, b, count) for (a, b), count in zip(space.bounds, pixels, strict=True)]
     points = np.stack(np.meshgrid(axes[0], axes[1][::-1]), axis=-1)
     grey = resample(space.points, values, points.reshape(-1, 2)).reshape(points.shape[:2])
-    Image.fromarray(np.rint(255 * np.clip(grey, 0, 1)).astype(np.uint8)).save(path)
+    stream = io.BytesIO()
+    Image.fromarray(np.rint(255 * np.clip(grey, 0, 1)).astype(np.uint8)).save(stream, "PNG")
+    return stream.getvalue()

@@ -6,7 +6,6 @@ They solve A u + Λ*(gλ) = f with |λ| ≤ 1 and λ·Λu = |Λu|. Only u is uni
 
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from types import MappingProxyType
 
 import numpy as np
@@ -231,12 +230,10 @@ class Denoising(TotalVariation[DenoisingData]):
                 panel.grey = True
         return panels
 
-    def export(self, fields: Fields, folder: Path) -> list[Path]:
+    def export(self, fields: Fields) -> dict[str, bytes]:
         if self.pixels is None:
-            return []
-        path = folder / "denoised.png"
-        image.write(path, self.space, fields["state"], self.pixels)
-        return [path]
+            return {}
+        return {"denoised.png": image.as_png(self.space, fields["state"], self.pixels)}
 
     @cached_property
     def _laplacian(self) -> Sparse:

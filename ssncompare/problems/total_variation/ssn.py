@@ -1,6 +1,7 @@
 """Solvers for A u + Λ*(gλ) = f, λ = v / max(1, |v|) with v = λ + cΛu."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from ssncompare.newton.continuation import on_every_grid
 from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Point, System, newton
+from ssncompare.newton.matrix import NewtonMatrix
 from ssncompare.newton.multipliers import method_of_multipliers
 from ssncompare.newton.nested import Coarse, nested, transferred
 from ssncompare.problems.total_variation.problem import Friction, TotalVariation
@@ -21,6 +23,7 @@ from ssncompare.space.sample import norm
 Problem: TypeAlias = TotalVariation[Any]
 
 _UZAWA_STEPS = 10_000
+_LARGEST_FACTORISED_IN_3D = 6000
 
 
 def ssn(problem: Problem, options: NewtonOptions, coarse: Coarse[Problem] | None = None) -> Result:
@@ -110,6 +113,12 @@ class OnTheBoundary(Lagrangian):
         return step
 
 
+class WithMultigrid(Lagrangian):
+    @cached_property
+    def _matrix(self) -> NewtonMatrix:
+        return NewtonMatrix(self.form, iterative=True)
+
+
 def lagrangian(problem: Problem, log: Log, heuristics: Heuristics) -> Lagrangian:
     cosine = problem.operator.cosine if isinstance(problem, Friction) else None
     # In 3D the boundary is too large for a dense matrix, and under a tiny reaction Green's
@@ -118,7 +127,8 @@ def lagrangian(problem: Problem, log: Log, heuristics: Heuristics) -> Lagrangian
         first_modes = cosine.eigenvalues[:2, :2]
         if first_modes.min() > 1e-5 * first_modes.max():
             return OnTheBoundary(problem, log, heuristics)
-    return Lagrangian(problem.form, log, heuristics)
+    large = problem.space.dimension == 3 and problem.unknowns > _LARGEST_FACTORISED_IN_3D
+    return (WithMultigrid if large else Lagrangian)(problem.form, log, heuristics)
 
 
 @dataclass

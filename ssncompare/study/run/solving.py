@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ssncompare.arrays import Fields
+from ssncompare.linalg.kernels import loading_seconds
 from ssncompare.linalg.work import metered
 from ssncompare.problems.base import Problem
 from ssncompare.problems.builtin import BuiltinProblem, Start
@@ -93,14 +94,15 @@ class _Runs:
 
             engine = choose_engine(self.engine)
             run = partial(solve_nlp, run, case.ipopt_options, engine, referee, ours=ours)
-        began = time.perf_counter()
+        began = time.perf_counter() - loading_seconds()
         try:
             with metered() as work:
                 result = run()
         except np.linalg.LinAlgError as error:
             message = f"a linear solve failed: {error}"
             result = Result({}, 0, Status.DIVERGED, message=message, engine="")
-        seconds = time.perf_counter() - began - (referee.seconds if referee else 0.0)
+        seconds = time.perf_counter() - loading_seconds() - began
+        seconds -= referee.seconds if referee else 0.0
         if not isinstance(result, Result):
             raise TypeError(f"the solver must return a Result, not {type(result).__name__}")
         if not ours and (fault := _contradiction(result)):

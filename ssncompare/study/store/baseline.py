@@ -1,6 +1,7 @@
 """The baseline file: a sorted CSV table that reads well in a diff."""
 
 import re
+import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -38,6 +39,12 @@ def update_baseline(
         if row.key not in dropped and definitions.get(row.key[:2], row.definition) == row.definition
     }
     rows |= {row.key: row for row in fresh}
+    if stale := [row for row in old if row.key not in rows and row.key not in dropped]:
+        warnings.warn(
+            f"{path}: {len(stale)} row(s) that were not run again are dropped, since the data of "
+            f"{', '.join(sorted({row.key[0] for row in stale}))} have changed",
+            stacklevel=1,
+        )
     environment = "; ".join(f"{k} {v}" for k, v in tables.manifest["environment"].items())
     preamble = f"# ssncompare baseline format {FORMAT}\n# {re.sub('[,;]', ' /', environment)}\n"
     write_atomically(path, preamble + csv_text(_frame(rows[key] for key in sorted(rows))))

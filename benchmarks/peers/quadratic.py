@@ -1,6 +1,7 @@
 """PIQP and Clarabel on the same scaled quadratic programs that IPOPT gets."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,13 +73,14 @@ def with_clarabel(qp: QuadraticProgram, options: dict[str, Any]) -> tuple[Array,
     return np.array(found.x), (select.T @ found.z)[: len(qp.row_lower)], found.iterations
 
 
-def solve_with(peer: str, kind: str, options: dict[str, Any], problem: Any) -> Result:
-    """A solver for the harness. The judge alone decides whether the answer is good enough."""
+def solve_with(
+    peer: Callable[..., Any], kind: str, options: dict[str, Any], problem: Any
+) -> Result:
     began = time.perf_counter()
     nlp = solver_function(kind, "casadi")(problem)
     expressions, numbers = nlp.stacked()
     qp = QuadraticProgram.of(expressions, numbers)
     built = time.perf_counter() - began
-    x, multipliers, steps = {"PIQP": with_piqp, "Clarabel": with_clarabel}[peer](qp, options)
+    x, multipliers, steps = peer(qp, options)
     fields = nlp.fields(CasadiSolution(expressions["x"], x, multipliers))
-    return Result(fields, steps, Status.CONVERGED, engine=peer, build_seconds=built)
+    return Result(fields, steps, Status.CONVERGED, build_seconds=built)

@@ -1,0 +1,125 @@
+"""Newton against IPOPT and the other peers, each with the best settings that a search finds."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import cases
+import numpy as np
+from cases import ALTERNATIVES, IPOPT_OPTIONS, LOOSEST_FIRST, Contest, Variant
+from peers import first_order, petsc, quadratic, reduced
+from timing import REPEATS, Timing, execute, floor_seconds, measure, run_of
+
+from ssncompare.study.plan.case import Solver
+from ssncompare.study.plan.model_file import load_model_file
+from ssncompare.study.plan.runs import Run
+from ssncompare.study.record import Record
+
+TIME_LIMIT = 60.0
+"""For IPOPT. The other peers stop sooner, once they are far behind."""
+_PEERS = {
+    cases.PIQP: partial(quadratic.solve_with, quadratic.with_piqp),
+    cases.CLARABEL: partial(quadratic.solve_with, quadratic.with_clarabel),
+    cases.PETSC: petsc.solve_with,
+    cases.REDUCED: reduced.solve_with,
+    cases.GRADIENT: first_order.proximal_gradient,
+    cases.PRIMAL_DUAL: first_order.primal_dual,
+}
+
+Candidates = tuple[list[tuple[Run, str]], float]
+"""Runs with their settings in words, the most promising first, and a smaller run's overhead."""
+
+
+def contest_results(contest: Contest) -> dict[str, Any]:
+    variant, half = contest.variant, contest.n // 2
+    small = execute(run_of(variant, half, "ssn-nested"), 600)
+    ours, reference = _newton(variant, contest.n)
+    timings = {"Newton": ours}
+    if contest.target is not None:
+        timings["IPOPT"] = _first_that_counts(_for_ipopt(contest, small), reference, TIME_LIMIT)
+    limit = float(np.ceil(max(15, 5 * ours.seconds)))
+    for peer in contest.peers:
+        search = _loosest if peer in LOOSEST_FIRST else _fastest
+        timings[peer] = _first_that_counts(search(peer, contest, small, limit), reference, limit)
+    floor = floor_seconds(run_of(variant, contest.n, "ssn"))
+    return {"floor": floor, "timings": {name: vars(each) for name, each in timings.items()}}
+
+
+def _newton(variant: Variant, n: int) -> tuple[Timing, Record]:
+    nested, record = measure(run_of(variant, n, "ssn-nested"), "ssn-nested", None, 600, REPEATS)
+    limit = min(1.5 * nested.seconds + nested.overhead + 1, 600)
+    cold, _ = measure(run_of(variant, n, "ssn"), "ssn", record, limit, REPEATS)
+    return min(nested, cold, key=lambda timing: timing.seconds), record
+
+
+def _ipopt_run(variant: Variant, n: int, engine: str, options: dict[str, Any]) -> tuple[Run, str]:
+    run = run_of(variant, n, "casadi", engine)
+    setting = ", ".join([engine, *_in_words(options)])
+    return replace(run, case=replace(run.case, ipopt_options=options)), setting
+
+
+def _peer_run(peer: str, variant: Variant, n: int, options: dict[str, Any]) -> tuple[Run, str]:
+    function = partial(_PEERS[peer], load_model_file(variant.model).problem, options)
+    words = _in_words(options)[: 1 if peer in LOOSEST_FIRST else None]
+    return run_of(variant, n, Solver("peer", "newton", function)), ", ".join(words)
+
+
+def _in_words(options: dict[str, Any]) -> list[str]:
+    return [f"{name} = {value}" for name, value in options.items()]
+
+
+def _for_ipopt(contest: Contest, small: Record) -> Candidates:
+    """A greedy search on a smaller grid: the engine first, then one change of options at a time."""
+    best, engine, accepted = Timing(""), "casadi", [dict[str, Any]()]
+
+    def improves(name: str, options: dict[str, Any]) -> bool:
+        nonlocal best
+        limit = min(1.2 * best.seconds + best.overhead + 1, TIME_LIMIT)
+        run = _ipopt_run(contest.variant, contest.n // 2, name, options)
+        timing, _ = measure(*run, small, limit)
+        if faster := timing.seconds < 0.95 * best.seconds:
+            best = timing
+        return faster
+
+    for name in ("casadi", "cyipopt"):
+        engine = name if improves(name, {}) else engine
+    for change in IPOPT_OPTIONS:
+        if improves(engine, accepted[-1] | change):
+            accepted.append(accepted[-1] | change)
+    # What was accurate enough on the smaller grid may not be on the full one.
+    fallbacks = [accepted[-1], {k: v for k, v in accepted[-1].items() if k != "tol"}, {}]
+    distinct = [options for i, options in enumerate(fallbacks) if options not in fallbacks[:i]]
+    return [_ipopt_run(contest.variant, contest.n, engine, o) for o in distinct], best.overhead
+
+
+def _loosest(peer: str, contest: Contest, small: Record, limit: float) -> Candidates:
+    """From the loosest tolerance that serves on a smaller grid."""
+    choices, run = LOOSEST_FIRST[peer], partial(_peer_run, peer, contest.variant)
+    for index, options in enumerate(choices):
+        timing, _ = measure(*run(contest.n // 2, options), small, limit)
+        if timing.runs or timing.lower_bound:
+            return [run(contest.n, o) for o in choices[index:]], timing.overhead
+    return [run(contest.n, choices[-1])], 0.0
+
+
+def _fastest(peer: str, contest: Contest, small: Record, limit: float) -> Candidates:
+    """In the order of their times on a smaller grid."""
+    choices, run, timings = ALTERNATIVES[peer], partial(_peer_run, peer, contest.variant), []
+    for options in choices:
+        timings.append(timing := measure(*run(contest.n // 2, options), small, limit)[0])
+        limit = min(limit, 1.5 * (timing.seconds + timing.overhead) + 1)
+    order = np.argsort([timing.seconds for timing in timings], kind="stable")
+    return [run(contest.n, choices[k]) for k in order], timings[order[0]].overhead
+
+
+def _first_that_counts(candidates: Candidates, reference: Record, limit: float) -> Timing:
+    runs, overhead = candidates
+    # Building and judging on the full grid take at most this, which no lower bound may include.
+    allowance = 5 * overhead + 2
+    for run, setting in runs:
+        timing, _ = measure(run, setting, reference, limit + allowance, REPEATS)
+        if timing.lower_bound:
+            return replace(timing, seconds=limit)
+        if timing.runs:
+            break
+    return timing

@@ -1,0 +1,109 @@
+"""First-order methods, with transforms wherever they apply.
+
+An oracle stops them at an error of 1e-6, and its time is not counted. No user has one.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from ssncompare import Result, Status
+from ssncompare.arrays import Array, Fields, LinearMap
+from ssncompare.problems.registry import solver_function
+from ssncompare.space.sample import norm
+from ssncompare.space.scale import variation
+
+ERROR = 1e-6
+"""Relative to the solution's variation."""
+
+
+def proximal_gradient(kind: str, options: dict[str, Any], problem: Any) -> Result:
+    """For linear elliptic control with α > 0, with Nesterov's momentum for that modulus."""
+    operator, cost, weights = problem.operator, problem.cost, problem.seat.weights
+    term, shift = cost.term, (cost.term.low + cost.term.high) / 2
+
+    def state_of(u: Array) -> Array:
+        return operator.solve(problem.source + problem.forcing(u))
+
+    def gradient(u: Array) -> Array:
+        return cost.operator @ operator.solve_adjoint(state_of(u) - problem.target)
+
+    if problem.plain and (sine := operator.sine):
+        gains = weights[0] / sine.eigenvalues
+        at_zero, squares = gradient(np.zeros(len(weights))), gains**2
+
+        def gradient(u: Array) -> Array:
+            return at_zero + sine.transform(squares * sine.transform(u))
+
+    def iterates(lipschitz: float) -> Iterator[Fields]:
+        root = np.sqrt(problem.alpha / (problem.alpha + lipschitz))
+        momentum = (1 - root) / (1 + root)
+        u = ahead = np.zeros(len(weights))
+        while True:
+            pull = lipschitz * ahead - gradient(ahead) - shift
+            pull -= np.clip(pull, -problem.beta, problem.beta)
+            last, u = u, np.clip(pull / (lipschitz + term.alpha), term.lower, term.upper)
+            ahead = u + momentum * (u - last)
+            yield {"control": u}
+
+    def largest_curvature() -> float:
+        start = gradient(np.zeros(len(weights)))
+        return _largest_eigenvalue(lambda u: gradient(u) - start, weights)
+
+    result = _until_close(kind, problem, "control", weights, iterates, largest_curvature)
+    result.fields["state"] = state_of(result.fields["control"])
+    return result
+
+
+def primal_dual(kind: str, options: dict[str, Any], problem: Any) -> Result:
+    """For total variation: Algorithm 2 of Chambolle and Pock, in the quadratic part's own norm."""
+    form, term, matrix = problem.form, problem.cells.term, problem.cells.matrix
+    adjoint = (matrix.T * term.weights).tocsr()
+
+    def iterates(curvature: float) -> Iterator[Fields]:
+        tau = options["first step"]
+        sigma, dual = 1 / (tau * curvature), np.zeros(matrix.shape[0])
+        x = ahead = problem.free_state
+        while True:
+            dual = term.admissible(dual + sigma * (matrix @ ahead - term.centre))
+            last, x = x, (x + tau * form.inverse(form.load - adjoint @ dual)) / (1 + tau)
+            theta = 1 / np.sqrt(1 + 2 * options["acceleration"] * tau)
+            ahead, tau, sigma = x + theta * (x - last), theta * tau, sigma / theta
+            yield problem.answer(x, dual)
+
+    def largest_curvature() -> float:
+        return _largest_eigenvalue(lambda x: form.inverse(adjoint @ (matrix @ x)), problem.weights)
+
+    return _until_close(kind, problem, "state", problem.weights, iterates, largest_curvature)
+
+
+def _largest_eigenvalue(apply: LinearMap, weights: Array) -> float:
+    x = np.random.default_rng(0).normal(size=len(weights))
+    for _ in range(40):
+        x = apply(x / norm(x, weights))
+    return 1.02 * norm(x, weights)
+
+
+def _until_close(
+    kind: str,
+    problem: Any,
+    name: str,
+    weights: Array,
+    iterates: Callable[[float], Iterator[Fields]],
+    step_constant: Callable[[], float],
+) -> Result:
+    """The oracle also supplies the constant that sets the step length."""
+    began = time.perf_counter()
+    exact = solver_function(kind, "ssn-nested")(problem, problem.Options()).fields[name]
+    allowed, steps = ERROR * variation(exact, weights), iterates(step_constant())
+    oracle = time.perf_counter() - began
+    for number in count(1):
+        fields, began = next(steps), time.perf_counter()
+        close = norm(fields[name] - exact, weights) <= allowed
+        oracle += time.perf_counter() - began
+        if close:
+            return Result(fields, number, Status.CONVERGED, build_seconds=oracle)
+    raise AssertionError

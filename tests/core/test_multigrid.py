@@ -1,0 +1,141 @@
+"""Geometric multigrid against direct solves, with and without the compiled kernels."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+from support import distance_between, solved
+
+from ssncompare.linalg import fourth_order, geometric, kernels
+from ssncompare.linalg.coupled import Coupled
+from ssncompare.linalg.geometric import Cycle, Level, Multigrid
+from ssncompare.linalg.krylov import in_energy_norm
+from ssncompare.problems.total_variation import ssn as total_variation
+from ssncompare.space import operator as operators
+from ssncompare.space.base import Coefficients
+from ssncompare.space.box import Box, NodeGrid
+from ssncompare.space.operator import EllipticOperator
+from ssncompare.space.shapes import Disc
+
+VARIABLE = Coefficients(lambda points: 1 + points[:, 0] * points[:, 1] / 2)
+CUBE = [[0, 1]] * 3
+SPACES = [
+    Box(32),
+    Box(45, [[0, 1.5], [0, 1]]),
+    Box(96),
+    NodeGrid(40, CUBE[:2]),
+    Disc(30),
+    Box(13, CUBE),
+]
+
+
+@pytest.fixture(params=["numba", "numpy"], autouse=True)
+def loops(request, monkeypatch):
+    monkeypatch.setattr(kernels, "COMPILED", request.param == "numba")
+    assert (kernels.kernels().subtract_diagonals is not None) == kernels.COMPILED
+    monkeypatch.setattr(geometric, "_COARSEST", {2: 100, 3: 100})
+
+
+def random_for(operator):
+    return np.random.default_rng(0).standard_normal(len(operator.weights))
+
+
+def in_a_ball(space):
+    return np.linalg.norm(space.points[space.interior] - 0.4, axis=1) < 0.2
+
+
+def energy_error(found, matrix, rhs):
+    exact = spsolve(sparse.csc_array(matrix), rhs)
+    return np.sqrt((found - exact) @ matrix @ (found - exact) / (exact @ rhs))
+
+
+def no_fallback():
+    raise AssertionError("multigrid has given up")
+
+
+@pytest.mark.parametrize("space", SPACES)
+@pytest.mark.parametrize("spring", [0.0, 1e3, 1e12])
+def test_a_solve_with_any_diagonal(space, spring):
+    operator = EllipticOperator(space, VARIABLE)
+    diagonal, rhs = spring * operator.weights * in_a_ball(space), random_for(operator)
+    found = Multigrid(operator.hierarchy(np.float32), diagonal, no_fallback, np.inf).solve(rhs)
+    assert energy_error(found, operator.stiffness + sparse.diags_array(diagonal), rhs) < 1e-10
+
+
+@pytest.mark.parametrize("space", SPACES)
+def test_pinned_nodes_take_few_steps_on_any_grid(space):
+    operator, free = EllipticOperator(space, VARIABLE), ~in_a_ball(space)
+    cycle, rhs = Cycle(operator.hierarchy(np.float32), 0.0, ~free), random_for(operator)
+    found = in_energy_norm(operator.stiffness.dot, rhs, 1e-8, cycle, 25)
+    assert found.converged and not found.x[~free].any()
+    assert energy_error(found.x[free], operator.stiffness[free][:, free], rhs[free]) < 1e-7
+
+
+def test_a_factor_takes_over_under_strong_anisotropy(monkeypatch):
+    monkeypatch.setitem(operators._MULTIGRID_FROM, 2, 0)
+    operator = EllipticOperator(Box(64), Coefficients([[lambda p: 1 + p[:, 0], 0], [0, 1e-4]]))
+    assert isinstance(operator.solver, Multigrid)
+    rhs = random_for(operator)
+    assert energy_error(operator.solver.solve(rhs), operator.stiffness, rhs) < 1e-10
+
+
+@pytest.mark.parametrize("space", [Box(91), Disc(44), Box(13, CUBE)])
+@pytest.mark.parametrize("real", [np.float32, np.float64])
+@pytest.mark.parametrize("kind", ["control", "measure", "contact", "flow", "border"])
+def test_fourth_order_systems(space, real, kind):
+    flow = [2.0, 1.0, 0.0][: space.dimension] if kind == "flow" else ()
+    operator, inside = EllipticOperator(space, Coefficients(convection=flow)), in_a_ball(space)
+    stiffness, weights, rhs = operator.stiffness, operator.weights, random_for(operator)
+    diagonal = weights * (1e12 * inside if kind == "measure" else 1e4 * ~inside)
+    slopes = np.where(inside & (kind in ("contact", "flow")), 1e-7, 1.0)
+    border = 100 * weights if kind == "border" else None
+    matrix = stiffness @ sparse.diags_array(slopes / weights) @ stiffness.T
+    matrix = matrix + sparse.diags_array(diagonal)
+    found = Coupled(operator.hierarchy(real), weights, diagonal, slopes).solve(
+        rhs, 1e-5, 80, border
+    )
+    if border is not None:
+        rhs = rhs - border * (border @ found)
+    assert energy_error(found, matrix, rhs) < 1e-4
+
+
+DIFFUSION = {"operator.diffusion": "1 + x*y/2"}
+
+
+@pytest.mark.parametrize(
+    ("model", "n", "settings"),
+    [
+        ("torsion", 45, DIFFUSION),
+        ("signorini", 32, {}),
+        ("sparse-control", 45, DIFFUSION),
+        ("semilinear-control", 32, {}),
+        ("state-constrained-control", 45, {}),
+        ("reachable-target", 32, {}),
+        ("minimum-effort", 45, {}),
+        ("measure-control", 45, DIFFUSION),
+        ("cube-control", 12, {"state_upper": 0.02}),
+    ],
+)
+@pytest.mark.parametrize("solver", ["ssn", "ssn-nested"])
+def test_newton_finds_the_answer_that_it_finds_with_factors(
+    monkeypatch, model, n, settings, solver
+):
+    direct = solved(model, n, solver, settings)
+    for dimension in (2, 3):
+        monkeypatch.setitem(operators._MULTIGRID_FROM, dimension, 500)
+        attempts = [(real, 500, steps) for real, _, steps in fourth_order._MULTIGRID[dimension]]
+        monkeypatch.setitem(fourth_order._MULTIGRID, dimension, attempts)
+    with mock.patch.object(Level, "up", autospec=True, side_effect=Level.up) as transfer:
+        iterated = solved(model, n, solver, settings)
+    assert transfer.called and distance_between(iterated, direct).agrees
+
+
+def test_total_variation_in_3d_by_algebraic_multigrid(monkeypatch):
+    settings = {"domain.bounds": CUBE, "yield_stress": 0.5}
+    direct = solved("bingham-duct", 10, "ssn", settings)
+    monkeypatch.setattr(total_variation, "_LARGEST_FACTORISED_IN_3D", 0)
+    iterated = solved("bingham-duct", 10, "ssn", settings)
+    assert distance_between(iterated, direct).agrees
+    assert not iterated.result.counts["factorisations"]
