@@ -121,9 +121,7 @@ LOOSEST_FIRST: dict[str, list[dict[str, Any]]] = {
 ALTERNATIVES: dict[str, list[dict[str, Any]]] = {
     GRADIENT: [{}],
     REDUCED: [{}, IPOPT_OPTIONS[2], IPOPT_OPTIONS[0] | IPOPT_OPTIONS[2] | IPOPT_OPTIONS[5]],
-    PRIMAL_DUAL: [
-        {"first step": step, "acceleration": share} for step, share in product((1, 30), (0.3, 1))
-    ],
+    PRIMAL_DUAL: [{"first step": 10, "acceleration": share} for share in (0.1, 0.3, 0.03, 0.01)],
     PETSC: [
         {"tolerance": tolerance, "coarse tolerance": coarse, "ksp_rtol": linear}
         for tolerance, coarse, linear in product((1e-2, 1e-3), (1e-1, 1e-2), (1e-1, 1e-2))

@@ -28,6 +28,8 @@ class Coupled:
         weights: Array,
         diagonal: Array,
         slopes: Array,
+        *,
+        patched: bool = True,
     ) -> None:
         self._hierarchy, self._stiffness, self._steps_left = hierarchy, hierarchy.matrix, 0
         squares = hierarchy.scaling**2
@@ -42,7 +44,8 @@ class Coupled:
         self._blocks = list(map(_Block, hierarchy.levels, inertias, springs))
         self._norm = np.sqrt([inertias[0], springs[0] + _SMALL_WEIGHT / inertias[0]])
         self._coarsest = Exact(hierarchy.coarsest, inertias[-1], springs[-1])
-        self._patches = list(patches(hierarchy, slopes, inertias, springs))
+        found = patches(hierarchy, slopes, inertias, springs) if patched else ()
+        self._patches = dict(enumerate(found))
 
     def solve(
         self, rhs: Array, tolerance: float, max_steps: int, border: Array | None = None
@@ -114,7 +117,7 @@ class Coupled:
         level, block, v = levels[depth], self._blocks[depth], np.zeros_like(b)
         block.relax(WEIGHTS[0], v, b)
         block.relax(WEIGHTS[1], v, self._remainder(depth, v, b))
-        if patch := self._patches[depth]:
+        if patch := self._patches.get(depth):
             patch.relax(v, b)
         coarse = np.array([level.down(row) for row in self._defect(depth, v, b)])
         change = self._cycle(depth + 1, coarse)

@@ -5,7 +5,7 @@ K is a stiffness matrix, W holds the quadrature weights, and D > 0 and E ≥ 0 a
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -26,10 +26,9 @@ _MULTIGRID: dict[int, list[tuple[type, int, int]]] = {
     2: [(np.float32, 30_000, 50), (np.float64, 1_500_000, 400)],
     3: [(np.float32, 5000, 80), (np.float64, 5000, 800)],
 }
-"""By dimension: a precision, the unknowns from which it beats a factor, and the cycles to try.
-
-Under state bounds it gets half as many, for there single precision often stalls.
-"""
+"""By dimension: a precision, the unknowns from which it beats a factor, and the cycles to try."""
+_UNPATCHED_STEPS = 22
+"""Once a solve under state bounds needs more cycles, exact solves around the contact set pay."""
 _TOLERANCE = 1e-3
 """For multigrid, in the energy norm. With it Newton takes about as many steps as with a factor."""
 _CONTACT_TOLERANCE = 1e-5
@@ -56,7 +55,7 @@ class FourthOrder:
         self.stiffness, self.weights = stiffness.tocsr(), weights
         self.dimension, self.sine, self._cholesky = dimension, sine, Cholesky()
         diagonal = np.abs(self.stiffness.diagonal())
-        self._grids = grids
+        self._grids, self._patched = grids, False
         self._attempts = {
             real: steps for real, least, steps in _MULTIGRID[dimension] if len(weights) >= least
         }
@@ -99,8 +98,12 @@ class FourthOrder:
         for real, steps in [*self._attempts.items()] if diagonal.ndim == 1 else ():
             if self._grids and (hierarchy := self._grids(real)):
                 with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                    system = Coupled(hierarchy, self.weights, diagonal, slopes)
-                    return system.solve(rhs, tolerance, steps // (1 + contact), border)
+                    system = partial(Coupled, hierarchy, self.weights, diagonal, slopes)
+                    if contact and not self._patched:
+                        with suppress(np.linalg.LinAlgError):
+                            return system(patched=False).solve(rhs, tolerance, _UNPATCHED_STEPS)
+                        self._patched = True
+                    return system().solve(rhs, tolerance, steps, border)
             del self._attempts[real]
         return None
 

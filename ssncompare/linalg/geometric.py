@@ -16,7 +16,7 @@ from scipy import sparse
 from ssncompare.arrays import Array, Mask, Sparse
 from ssncompare.linalg.choice import LinearSolver
 from ssncompare.linalg.direct import Cholesky
-from ssncompare.linalg.kernels import by_diagonals, compact, kernels, subtract
+from ssncompare.linalg.kernels import by_diagonals, compact, relax, subtract
 from ssncompare.linalg.krylov import in_energy_norm
 from ssncompare.linalg.tensor import kronecker_apply
 from ssncompare.linalg.work import count_solves, metered
@@ -138,25 +138,24 @@ class Cycle:
     def _cycle(self, depth: int, b: Array) -> Array:
         if depth == len(self._levels):
             return self._factor.solve(b).astype(np.float32)
-        level, inverse, work = self._levels[depth], self._inverses[depth], np.empty_like(b)
-        relax, (first, second) = kernels().relax, WEIGHTS
+        level, inverse = self._levels[depth], self._inverses[depth]
         x = inverse * b
-        x *= first
-        relax(second, x, subtract(level.couplings, x, b, work), inverse)
-        subtract(level.couplings, x, b, work)
-        work -= self._diagonals[depth] * x
-        x += level.up(self._cycle(depth + 1, level.down(work)))
+        x *= WEIGHTS[0]
+        x = relax(WEIGHTS[1], level.couplings, x, b, inverse)
+        defect = subtract(level.couplings, x, b, np.empty_like(b), self._diagonals[depth])
+        x += level.up(self._cycle(depth + 1, level.down(defect)))
         for weight in WEIGHTS:
-            relax(weight, x, subtract(level.couplings, x, b, work), inverse)
+            x = relax(weight, level.couplings, x, b, inverse)
         return x
 
 
 def _split(matrix: Sparse, real: type, *, transpose: bool = False) -> tuple[Array, Sparse]:
     """The scaling S, and S K S − I. No eigenvalue of S K S exceeds 2, so Jacobi sweeps converge."""
-    diagonal, sizes = matrix.diagonal(), np.add.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
-    scaling = np.where(sizes > (2 + 1e-12) * diagonal, sizes / 2, diagonal) ** -0.5
+    sizes = np.add.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
+    matrix = by_diagonals(matrix.T if transpose else matrix)
+    diagonal = matrix.diagonal()
+    scaling = 1 / np.sqrt(np.where(sizes > (2 + 1e-12) * diagonal, sizes / 2, diagonal))
     left = diagonal * scaling**2 - 1
-    matrix = by_diagonals(compact(matrix.T if transpose else matrix, np.float64))
     if matrix.format != "dia":
         both = sparse.diags_array(scaling)
         couplings = both @ (matrix - sparse.diags_array(diagonal)) @ both
@@ -210,4 +209,5 @@ class Multigrid:
     solve_transposed = solve
 
     def _apply(self, x: Array) -> Array:
-        return self._matrix @ x if self._diagonal is None else self._matrix @ x + self._diagonal * x
+        product = self._matrix @ x
+        return product if self._diagonal is None else product + self._diagonal * x

@@ -9,9 +9,11 @@ from scipy import linalg
 from scipy.fft import dctn
 
 from ssncompare.arrays import Array, Indices
+from ssncompare.linalg.kernels import kernels
 from ssncompare.linalg.work import count_factorisation
 
 _ROWS_AT_ONCE = 64
+_COMPILED_FROM = 700
 
 
 class GreenFunction:
@@ -21,22 +23,25 @@ class GreenFunction:
     """
 
     def __init__(self, spectrum: Array, parity: int) -> None:
-        half = dctn(spectrum, type=1) / math.prod(2 * side - 2 for side in spectrum.shape)
-        # On the doubled, periodic box, by offset along each axis.
-        self._periodic = np.pad(half, [(0, side - 1) for side in half.shape], mode="reflect")
+        # On the doubled, periodic box, by offset along each axis, up to half of its period.
+        self._table = dctn(spectrum, type=1) / math.prod(2 * side - 2 for side in spectrum.shape)
         self._parity = parity
 
     def upper_triangle(self, places: Sequence[Indices]) -> Array:
         """The matrix on some nodes, given by their index from 0 to n along each axis."""
-        table, size = self._periodic, len(places[0])
-        positions = [index * math.prod(table.shape[k + 1 :]) for k, index in enumerate(places)]
+        table, size = self._table, len(places[0])
         matrix = np.zeros((size, size))
+        if table.ndim == 2 and size >= _COMPILED_FROM and (loop := kernels().sum_images):
+            loop(table, np.array(places, dtype=np.int64), float(self._parity), matrix)
+            return matrix
+        strides = [math.prod(table.shape[k + 1 :]) for k in range(table.ndim)]
+        positions = [index * stride for index, stride in zip(places, strides, strict=True)]
+        ends = [(side - 1) * stride for side, stride in zip(table.shape, strides, strict=True)]
         for first in range(0, size, _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
-            offsets = [
-                [(1, np.abs(x[rows, None] - x[first:])), (self._parity, x[rows, None] + x[first:])]
-                for x in positions
-            ]
+            rows, offsets = slice(first, first + _ROWS_AT_ONCE), []
+            for x, end in zip(positions, ends, strict=True):
+                mirrored = end - np.abs(x[rows, None] - end + x[first:])
+                offsets.append([(1, np.abs(x[rows, None] - x[first:])), (self._parity, mirrored)])
             for image in itertools.product(*offsets):
                 signs, parts = zip(*image, strict=True)
                 matrix[rows, first:] += math.prod(signs) * table.take(sum(parts))

@@ -1,4 +1,4 @@
-"""The inner loops of multigrid. Numba compiles them if it is installed."""
+"""The inner loops of multigrid and of Green's functions. Numba compiles them if it is installed."""
 
 import time
 from collections.abc import Callable
@@ -15,15 +15,6 @@ from ssncompare.arrays import Array, Sparse
 COMPILED = find_spec("numba") is not None
 _BLOCK = 2048
 """So many rows of a product stay in the first cache."""
-
-
-def _relax(weight: Any, x: Array, remainder: Array, inverse: Array) -> None:
-    x += weight * (inverse * remainder - x)
-
-
-def _relax_loop(weight: Any, x: Array, remainder: Array, inverse: Array) -> None:
-    for i in range(len(x)):
-        x[i] += weight * (inverse[i] * remainder[i] - x[i])
 
 
 def _relax_pair(weight: Any, pair: Array, remainder: Array, inverse: Array) -> None:
@@ -43,7 +34,10 @@ def _relax_pair_loop(weight: Any, pair: Array, remainder: Array, inverse: Array)
         x[i] += step * (below[i] * f[i] + own[i] * g[i] - x[i])
 
 
-def _subtract_diagonals(data: Array, offsets: Array, x: Array, b: Array, out: Array) -> None:
+def _sweep_diagonals(
+    data: Array, offsets: Array, x: Array, b: Array, out: Array, weight: Any, factors: Array
+) -> None:
+    """`relax` with the inverse diagonal as `factors`; or for the weight 0, `subtract`."""
     for start in range(0, len(x), _BLOCK):
         end = min(start + _BLOCK, len(x))
         source, target = b[start:end], out[start:end]
@@ -56,16 +50,34 @@ def _subtract_diagonals(data: Array, offsets: Array, x: Array, b: Array, out: Ar
                 entries = data[k, low + offset : high + offset]
                 for i in range(high - low):
                     target[i] -= entries[i] * source[i]
+        target, source, entries = out[start:end], x[start:end], factors[start:end]
+        if weight:
+            for i in range(len(entries)):
+                target[i] = source[i] + weight * (entries[i] * target[i] - source[i])
+        else:
+            for i in range(len(entries)):
+                target[i] -= entries[i] * source[i]
+
+
+def _sum_images(table: Array, places: Array, parity: float, out: Array) -> None:
+    """The upper triangle of a rectangle's Green's function: a source and three mirror images."""
+    (xs, ys), (x_end, y_end) = (places[0], places[1]), (table.shape[0] - 1, table.shape[1] - 1)
+    for i in range(len(xs)):
+        for j in range(i, len(xs)):
+            x, mirrored_x = abs(xs[i] - xs[j]), x_end - abs(xs[i] + xs[j] - x_end)
+            y, mirrored_y = abs(ys[i] - ys[j]), y_end - abs(ys[i] + ys[j] - y_end)
+            once = table[x, mirrored_y] + table[mirrored_x, y]
+            out[i, j] = table[x, y] + parity * once + table[mirrored_x, mirrored_y]
 
 
 class Kernels(NamedTuple):
-    relax: Callable[..., None]
     relax_pair: Callable[..., None]
-    subtract_diagonals: Callable[..., None] | None
+    sweep_diagonals: Callable[..., None] | None = None
+    sum_images: Callable[..., None] | None = None
     loading_seconds: float = 0.0
 
 
-_PLAIN = Kernels(_relax, _relax_pair, None)
+_PLAIN = Kernels(_relax_pair)
 
 
 def kernels() -> Kernels:
@@ -89,15 +101,18 @@ def _compiled() -> Kernels:
 def _compile() -> Kernels:
     import numba
 
-    def for_both_precisions(loop: Callable[..., None], types: Callable[[Any], Any]) -> Any:
-        return numba.njit([types(numba.float32), types(numba.float64)], cache=True)(loop)
+    def compiled(loop: Callable[..., None], arguments: str) -> Any:
+        """For both precisions, where the types of the `arguments` say "real"."""
+        signatures = {f"({arguments.replace('real', kind)})" for kind in ("f4", "f8")}
+        return numba.njit(sorted(signatures), cache=True)(loop)
 
+    vector, matrix, indices = "real[::1]", "real[:, ::1]", "i4[::1]"
     return Kernels(
-        for_both_precisions(_relax_loop, lambda real: (numba.float32, *[real[::1]] * 3)),
-        for_both_precisions(_relax_pair_loop, lambda real: (numba.float32, *[real[:, ::1]] * 3)),
-        for_both_precisions(
-            _subtract_diagonals, lambda real: (real[:, ::1], numba.int32[::1], *[real[::1]] * 3)
+        compiled(_relax_pair_loop, f"f4, {matrix}, {matrix}, {matrix}"),
+        compiled(
+            _sweep_diagonals, f"{matrix}, {indices}, {vector}, {vector}, {vector}, f4, {vector}"
         ),
+        compiled(_sum_images, "f8[:, ::1], i8[:, ::1], f8, f8[:, ::1]"),
     )
 
 
@@ -110,11 +125,11 @@ def compact(matrix: Sparse, real: type) -> Sparse:
 
 def by_diagonals(matrix: Sparse) -> Sparse:
     """A box's stencil is stored so, which spares the indices. Any other matrix stays as it is."""
-    size, counts = matrix.shape[0], np.diff(matrix.indptr)
+    size, matrix = matrix.shape[0], compact(matrix, np.float64)
     # A few rows show the stencil, and the count of the entries proves it.
     sample = matrix[(rows := np.unique(np.linspace(0, size - 1, 97).astype(int)))].tocoo()
     offsets = np.unique(sample.col - rows[sample.row])
-    if len(offsets) <= 2 * counts.mean():
+    if len(offsets) <= 2 * matrix.nnz / size:
         data = np.zeros((len(offsets), size), matrix.dtype)
         for entries, offset in zip(data, offsets, strict=True):
             entries[max(offset, 0) : size + min(offset, 0)] = matrix.diagonal(offset)
@@ -123,9 +138,20 @@ def by_diagonals(matrix: Sparse) -> Sparse:
     return matrix
 
 
-def subtract(matrix: Sparse, x: Array, b: Array, out: Array) -> Array:
-    """out = b − matrix x."""
-    if matrix.format == "dia" and (loop := kernels().subtract_diagonals):
-        loop(matrix.data, matrix.offsets, x, b, out)
+def subtract(
+    matrix: Sparse, x: Array, b: Array, out: Array, diagonal: Array | None = None
+) -> Array:
+    """out = b − (matrix + diagonal) x."""
+    if matrix.format == "dia" and (loop := kernels().sweep_diagonals):
+        loop(matrix.data, matrix.offsets, x, b, out, 0, x[:0] if diagonal is None else diagonal)
         return out
-    return np.subtract(b, matrix @ x, out=out)
+    np.subtract(b, matrix @ x, out=out)
+    return out if diagonal is None else np.subtract(out, diagonal * x, out=out)
+
+
+def relax(weight: np.float32, couplings: Sparse, x: Array, b: Array, inverse: Array) -> Array:
+    """x after a damped Jacobi sweep, given the `inverse` of the diagonal."""
+    if couplings.format == "dia" and (loop := kernels().sweep_diagonals):
+        loop(couplings.data, couplings.offsets, x, b, out := np.empty_like(x), weight, inverse)
+        return out
+    return x + weight * (inverse * (b - couplings @ x) - x)

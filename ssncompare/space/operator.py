@@ -290,7 +290,7 @@ class EllipticOperator:
         if self.sine is not None:
             return float(self.weights[0] / self.sine.eigenvalues[0])
         if isinstance(solver := self.solver, Multigrid):
-            solver = solver.to_within(1e-2)
+            solver = solver.to_within(0.1)
         smooth = solver.solve(self.weights)
         return self.space.norm(solver.solve_transposed(self.weights * smooth)) / self.space.norm(
             smooth

@@ -15,6 +15,8 @@ def norm(values: Array, weights: Array | Sparse | float) -> float:
     """The L² norm, by weights or a mass matrix. `values` has a row for each point."""
     if sparse.issparse(weights):
         return float(np.sqrt(abs(np.sum(values * (weights @ values)))))
+    if np.ndim(values) == 1 and np.shape(weights) == np.shape(values):
+        return float(np.sqrt(np.einsum("i,i,i", weights, values, values)))  # With no temporary.
     squares = np.square(values)
     return float(np.sqrt(np.sum(weights * (squares.sum(axis=1) if squares.ndim > 1 else squares))))
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ssncompare.arrays import Array
 from ssncompare.linalg.choice import elliptic_solver
-from ssncompare.linalg.geometric import MAX_CYCLES, Cycle, Hierarchy
+from ssncompare.linalg.geometric import MAX_CYCLES, Cycle
 from ssncompare.linalg.krylov import in_energy_norm
 from ssncompare.linalg.work import count_solves
 from ssncompare.newton.active_set import ActiveSet, Partition
@@ -15,6 +15,8 @@ from ssncompare.space.scale import ratio, working_scale
 # Up to this many nodes on the free boundary, by n and in all, a dense system on them is fastest.
 _LONGEST_RIM = 6
 _LARGEST_DENSE = 10_000
+_SWIFT_RIM = 40
+"""Times the cube root of the unknowns: up to this, it beats multigrid too."""
 _FORCING = 1e-3
 _SETTLED = 5e-4
 
@@ -30,17 +32,23 @@ class Contact(ActiveSet):
         return self._relative(point, point.move + self._displacement(point.inactive * point.force))
 
     def solve(self, point: Partition, rhs: Array) -> Array:
+        if (found := self.by_transforms(point, rhs, _LARGEST_DENSE)) is not None:
+            return found
         problem, operator, step = self.problem, self.problem.operator, np.zeros_like(rhs)
-        if operator.sine is not None and problem.space.dimension == 2:
-            # Holding the active nodes that have a free neighbour cuts off all the others.
-            rim = np.flatnonzero((operator.stiffness @ point.inactive != 0) & ~point.inactive)
-            if len(rim) <= min(_LONGEST_RIM * problem.n, _LARGEST_DENSE):
-                return operator.sine.solve_pinned(rhs, rim)
         if (free := np.flatnonzero(point.inactive)).size:
             block, dimension = operator.stiffness[free][:, free], problem.space.dimension
             solver = elliptic_solver(block, dimension, symmetric=operator.symmetric)
             step[free] = solver.solve(rhs[free])
         return step
+
+    def by_transforms(self, point: Partition, rhs: Array, longest_rim: int) -> Array | None:
+        problem, operator = self.problem, self.problem.operator
+        if operator.sine is None or problem.space.dimension != 2:
+            return None
+        # Holding the active nodes that have a free neighbour cuts off all the others.
+        rim = np.flatnonzero((operator.stiffness @ point.inactive != 0) & ~point.inactive)
+        short = len(rim) <= min(_LONGEST_RIM * problem.n, longest_rim)
+        return operator.sine.solve_pinned(rhs, rim) if short else None
 
     def _displacement(self, force: Array) -> Array:
         """As large as any that the force can cause."""
@@ -54,26 +62,29 @@ class Contact(ActiveSet):
 class InexactContact(Contact):
     """The same, with a few multigrid-preconditioned CG steps wherever they converge."""
 
-    def __init__(self, problem: Obstacle, hierarchy: Hierarchy, log: Log, tolerance: float) -> None:
+    def __init__(self, problem: Obstacle, log: Log, tolerance: float) -> None:
         super().__init__(problem)
-        self.hierarchy: Hierarchy | None = hierarchy
-        self.log, self.tolerance = log, tolerance
+        self.log, self.tolerance, self._transforms, self._converges = log, tolerance, True, True
         self._free = np.ones(problem.unknowns, dtype=bool)
 
     def solve(self, point: Partition, rhs: Array) -> Array:
-        free, matrix = point.inactive, self.problem.operator.stiffness
+        longest = round(_SWIFT_RIM * self.problem.unknowns ** (1 / 3))
+        if self._transforms and (found := self.by_transforms(point, rhs, longest)) is not None:
+            return found
+        self._transforms = False
+        free = point.inactive
         # The residual that the step leaves if it does not change the active set.
         left = self._relative(point, self._displacement(rhs))
         # Only once the active set has nearly settled is it worth solving to the end.
         enough = 0.3 * self.tolerance / max(left, self.tolerance)
         moved, self._free = np.count_nonzero(free != self._free), free
         forcing = enough if moved < _SETTLED * len(free) else max(enough, _FORCING)
-        if self.hierarchy:
-            cycle = Cycle(self.hierarchy, 0.0, ~free)
-            found = in_energy_norm(matrix.dot, rhs, forcing, cycle, MAX_CYCLES)
-            self.log.linear_iterations += found.steps
-            if found.converged:
+        if self._converges and (hierarchy := self.problem.operator.symmetric_hierarchy):
+            cycle = Cycle(hierarchy, 0.0, ~free)
+            solution = in_energy_norm(hierarchy.matrix.dot, rhs, forcing, cycle, MAX_CYCLES)
+            self.log.linear_iterations += solution.steps
+            if solution.converged:
                 count_solves()
-                return found.x
-            self.hierarchy = None
+                return solution.x
+            self._converges = False
         return super().solve(point, rhs)

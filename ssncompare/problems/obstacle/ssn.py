@@ -52,8 +52,8 @@ def ssn(
         start = outcome.point.x
     else:
         start = _prolonged(problem, coarse)
-    if hierarchy := problem.operator.symmetric_hierarchy:
-        system = InexactContact(problem, hierarchy, log, options.tolerance)
+    if problem.operator.large and problem.operator.symmetric:
+        system = InexactContact(problem, log, options.tolerance)
     log.begin_stage()
     return _finish(system, start, log, options)
 

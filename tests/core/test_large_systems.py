@@ -1,4 +1,4 @@
-"""Geometric multigrid against direct solves, with and without the compiled kernels."""
+"""Multigrid and Green's functions against direct solves, with and without compiled kernels."""
 
 from unittest import mock
 
@@ -34,7 +34,7 @@ SPACES = [
 @pytest.fixture(params=["numba", "numpy"], autouse=True)
 def loops(request, monkeypatch):
     monkeypatch.setattr(kernels, "COMPILED", request.param == "numba")
-    assert (kernels.kernels().subtract_diagonals is not None) == kernels.COMPILED
+    assert (kernels.kernels().sweep_diagonals is not None) == kernels.COMPILED
     monkeypatch.setattr(geometric, "_COARSEST", {2: 100, 3: 100})
 
 
@@ -139,3 +139,16 @@ def test_total_variation_in_3d_by_algebraic_multigrid(monkeypatch):
     iterated = solved("bingham-duct", 10, "ssn", settings)
     assert distance_between(iterated, direct).agrees
     assert not iterated.result.counts["factorisations"]
+
+
+@pytest.mark.parametrize("parity", [-1, 1])
+def test_a_large_block_of_greens_function(parity):
+    space = Box(40, [[0, 2], [0, 1]])
+    operator = EllipticOperator(space, Coefficients(reaction=3.0))
+    if parity < 0:
+        green, matrix, nodes = operator.sine._green, operator.stiffness, space.interior
+    else:
+        green, matrix, nodes = operator.cosine.green, operator.full_stiffness, np.arange(space.size)
+    found = green.upper_triangle(np.unravel_index(nodes[::2], space.shape))
+    exact = np.linalg.inv(matrix.toarray())[::2, ::2]
+    assert np.abs(np.triu(found - exact)).max() < 1e-11 * exact.max()
