@@ -125,6 +125,9 @@ class Coupled:
             row += level.up(part)
         for weight in WEIGHTS:
             block.relax(weight, v, self._remainder(depth, v, b))
+        # On a fine grid, the sweeps leave noise in the multiplier that would cost Newton steps.
+        if patch and self._hierarchy.dimension == 2:
+            patch.relax(v, b)
         return v
 
     def _remainder(self, depth: int, v: Array, b: Array) -> Array:

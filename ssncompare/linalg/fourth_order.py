@@ -27,11 +27,12 @@ _MULTIGRID: dict[int, list[tuple[type, int, int]]] = {
     3: [(np.float32, 5000, 80), (np.float64, 5000, 800)],
 }
 """By dimension: a precision, the unknowns from which it beats a factor, and the cycles to try."""
-_UNPATCHED_STEPS = 22
-"""Once a solve under state bounds needs more cycles, exact solves around the contact set pay."""
+_UNPATCHED_STEPS, _GENTLE_JUMP = 22, 1e5
+"""Exact solves around the contact set pay once a solve needs more cycles than this, and from the
+first solve on if D starts with a larger jump."""
 _TOLERANCE = 1e-3
 """For multigrid, in the energy norm. With it Newton takes about as many steps as with a factor."""
-_CONTACT_TOLERANCE = 1e-5
+_CONTACT_TOLERANCE = 1e-6
 """The same where D is small, for then that norm hardly sees the multiplier of a bound."""
 _SPOILT = 1e-4
 """The share of a solution's energy that one step of refinement may still correct."""
@@ -55,7 +56,8 @@ class FourthOrder:
         self.stiffness, self.weights = stiffness.tocsr(), weights
         self.dimension, self.sine, self._cholesky = dimension, sine, Cholesky()
         diagonal = np.abs(self.stiffness.diagonal())
-        self._grids, self._patched = grids, False
+        self._grids = grids
+        self._patched: bool | None = None
         self._attempts = {
             real: steps for real, least, steps in _MULTIGRID[dimension] if len(weights) >= least
         }
@@ -95,6 +97,8 @@ class FourthOrder:
         contact = slopes is not None
         tolerance = _CONTACT_TOLERANCE if contact else _TOLERANCE
         slopes = np.ones(len(rhs)) if slopes is None else slopes
+        if self._patched is None:
+            self._patched = bool(slopes.max() > _GENTLE_JUMP * slopes.min())
         for real, steps in [*self._attempts.items()] if diagonal.ndim == 1 else ():
             if self._grids and (hierarchy := self._grids(real)):
                 with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
