@@ -50,9 +50,8 @@ def _map(panel: Map) -> Figure:
     ) < 10:
         axes.set_aspect("equal")
     axes.apply_aspect()
-    height = max(axes.get_position().height, 0.4)
-    middle = np.mean(axes.get_position().intervaly)
-    bar = figure.colorbar(image, figure.add_axes((0.83, middle - height / 2, 0.03, height)))
+    place = axes.get_position()
+    bar = figure.colorbar(image, figure.add_axes((0.83, place.y0, 0.03, max(place.height, 0.3))))
     bar.ax.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
     bar.ax.yaxis.set_offset_position("left")
     legend(figure, lines)

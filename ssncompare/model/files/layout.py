@@ -106,8 +106,9 @@ def _between_its_axes(rows: list[Row], delimiter: str, options: FileOptions) -> 
     if not named and _counts(across) and _counts(down):
         return Numbers(values)
     if not (named or options.labels):
+        fault = f"{head[0][:40]!r} is not a number" if head[0] else "a value is missing"
         raise InputError(
-            f"line {rows[0].line}, column 1: a value is missing; if the first line and column "
+            f"line {rows[0].line}, column 1: {fault}; if the first line and column "
             f'hold the coordinates, add labels = true, and rows = "y" or "x", {BESIDE}'
         )
     if (named or options.rows) == "x":
