@@ -24,9 +24,20 @@ def home(tmp_path):
     return tmp_path
 
 
+def heed_interrupts():
+    """A shell makes its background jobs ignore them, and their children inherit that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @contextmanager
 def started(*command, cwd):
-    process = subprocess.Popen(command, cwd=cwd, stderr=subprocess.DEVNULL, start_new_session=True)
+    process = subprocess.Popen(
+        command,
+        cwd=cwd,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+        preexec_fn=heed_interrupts,
+    )
     try:
         yield process
     finally:
