@@ -8,7 +8,6 @@ import numpy as np
 
 from ssncompare.arrays import Array
 from ssncompare.linalg.geometric import PINNED, WEIGHTS, Hierarchy, Level
-from ssncompare.linalg.kernels import kernels, subtract
 from ssncompare.linalg.patches import Exact, patches
 from ssncompare.linalg.work import count_solves, metered
 
@@ -114,9 +113,9 @@ class Coupled:
         levels = self._hierarchy.levels
         if depth == len(levels):
             return self._coarsest.solve(b)
-        level, block, v = levels[depth], self._blocks[depth], np.zeros_like(b)
-        block.relax(WEIGHTS[0], v, b)
-        block.relax(WEIGHTS[1], v, self._remainder(depth, v, b))
+        level, inverse = levels[depth], self._blocks[depth].inverse
+        v = level.couplings.relax_pair(WEIGHTS[0], None, b, inverse)
+        v = level.couplings.relax_pair(WEIGHTS[1], v, b, inverse)
         if patch := self._patches.get(depth):
             patch.relax(v, b)
         coarse = np.array([level.down(row) for row in self._defect(depth, v, b)])
@@ -124,25 +123,15 @@ class Coupled:
         for row, part in zip(v, change, strict=True):
             row += level.up(part)
         for weight in WEIGHTS:
-            block.relax(weight, v, self._remainder(depth, v, b))
+            v = level.couplings.relax_pair(weight, v, b, inverse)
         # On a fine grid, the sweeps leave noise in the multiplier that would cost Newton steps.
         if patch and self._hierarchy.dimension == 2:
             patch.relax(v, b)
         return v
 
-    def _remainder(self, depth: int, v: Array, b: Array) -> Array:
-        """b, less what the neighbours contribute."""
-        level, out = self._hierarchy.levels[depth], np.empty_like(b)
-        subtract(level.couplings, v[0], b[0], out[0])
-        subtract(level.transposed, v[1], b[1], out[1])
-        return out
-
     def _defect(self, depth: int, v: Array, b: Array) -> Array:
-        block, out = self._blocks[depth], self._remainder(depth, v, b)
-        out -= v
-        out[0] -= block.springs * v[1]
-        out[1] += block.inertia * v[0]
-        return out
+        level, block = self._hierarchy.levels[depth], self._blocks[depth]
+        return level.couplings.pair_defect(v, b, block.inertia, block.springs)
 
 
 class _Block:
@@ -151,11 +140,8 @@ class _Block:
     def __init__(self, level: Level, inertia: Array, springs: Array) -> None:
         self.inertia, self.springs = inertia, springs
         own = 1 / (1 + inertia.astype(float) * springs)
-        self._inverse = np.array([own, -springs * own, inertia * own, own], dtype=inertia.dtype)
+        self.inverse = np.array([own, -springs * own, inertia * own, own], dtype=inertia.dtype)
         # Where y is held and x is not, beside a node where it is the reverse, each one's change
         # comes back magnified, and undamped sweeps diverge.
-        gain = -self._inverse[2] * (level.neighbours @ self._inverse[1])
-        self._inverse[3] = 1 / np.maximum(1, gain)
-
-    def relax(self, weight: np.float32, v: Array, remainder: Array) -> None:
-        kernels().relax_pair(weight, v, remainder, self._inverse)
+        gain = -self.inverse[2] * (level.neighbours @ self.inverse[1])
+        self.inverse[3] = 1 / np.maximum(1, gain)

@@ -5,7 +5,8 @@ K is a stiffness matrix, W holds the quadrature weights, and D > 0 and E ≥ 0 a
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -42,6 +43,12 @@ def as_matrix(diagonal: Array | Sparse) -> Sparse:
     return diagonal if sparse.issparse(diagonal) else sparse.diags_array(diagonal)
 
 
+class _Attempt(NamedTuple):
+    real: type
+    cycles: int
+    patched: bool = True
+
+
 class FourthOrder:
     """Picks the best method for each system, and keeps what later ones can reuse."""
 
@@ -57,10 +64,7 @@ class FourthOrder:
         self.dimension, self.sine, self._cholesky = dimension, sine, Cholesky()
         diagonal = np.abs(self.stiffness.diagonal())
         self._grids = grids
-        self._patched: bool | None = None
-        self._attempts = {
-            real: steps for real, least, steps in _MULTIGRID[dimension] if len(weights) >= least
-        }
+        self._attempts: list[_Attempt] | None = None
         self._doubtful, self._too_stiff = diagonal.max() > _CONTRAST * diagonal.min(), False
 
     def solve(self, diagonal: Array, rhs: Array, slopes: Array | None = None) -> Array:
@@ -93,23 +97,28 @@ class FourthOrder:
     def iterated(
         self, diagonal: Array, rhs: Array, slopes: Array | None, border: Array | None = None
     ) -> Array | None:
-        """By multigrid, in the lowest precision that converges. None once none does."""
+        """By the cheapest kind of multigrid that has not yet failed. None once all have."""
+        if self._grids is None or diagonal.ndim != 1:
+            return None
         contact = slopes is not None
         tolerance = _CONTACT_TOLERANCE if contact else _TOLERANCE
         slopes = np.ones(len(rhs)) if slopes is None else slopes
-        if self._patched is None:
-            self._patched = bool(slopes.max() > _GENTLE_JUMP * slopes.min())
-        for real, steps in [*self._attempts.items()] if diagonal.ndim == 1 else ():
-            if self._grids and (hierarchy := self._grids(real)):
+        if self._attempts is None:
+            self._attempts = self._cheapest_first(slopes)
+        for attempt in [each for each in self._attempts if contact or each.patched]:
+            if grids := self._grids(attempt.real):
                 with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                    system = partial(Coupled, hierarchy, self.weights, diagonal, slopes)
-                    if contact and not self._patched:
-                        with suppress(np.linalg.LinAlgError):
-                            return system(patched=False).solve(rhs, tolerance, _UNPATCHED_STEPS)
-                        self._patched = True
-                    return system().solve(rhs, tolerance, steps, border)
-            del self._attempts[real]
+                    system = Coupled(grids, self.weights, diagonal, slopes, patched=attempt.patched)
+                    return system.solve(rhs, tolerance, attempt.cycles, border)
+            self._attempts.remove(attempt)
         return None
+
+    def _cheapest_first(self, slopes: Array) -> list[_Attempt]:
+        choices, size = _MULTIGRID[self.dimension], len(slopes)
+        attempts = [_Attempt(real, cycles) for real, least, cycles in choices if size >= least]
+        if attempts and slopes.max() <= _GENTLE_JUMP * slopes.min():
+            attempts.insert(0, _Attempt(attempts[0].real, _UNPATCHED_STEPS, patched=False))
+        return attempts
 
     def factorised(self, diagonal: Array, rhs: Array, slopes: Array | None = None) -> Array:
         """By a Cholesky factor, on a fixed pattern. Raises `LinAlgError` if rounding spoils it."""

@@ -8,7 +8,7 @@ for they only precondition a Krylov method that works on the exact matrix.
 import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
@@ -16,9 +16,10 @@ from scipy import sparse
 from ssncompare.arrays import Array, Mask, Sparse
 from ssncompare.linalg.choice import LinearSolver
 from ssncompare.linalg.direct import Cholesky
-from ssncompare.linalg.kernels import by_diagonals, compact, relax, subtract
+from ssncompare.linalg.galerkin import coarsened
 from ssncompare.linalg.krylov import in_energy_norm
-from ssncompare.linalg.tensor import kronecker_apply
+from ssncompare.linalg.stencil import Couplings, by_diagonals, compact, row_sizes, symmetric_product
+from ssncompare.linalg.tensor import Transfer
 from ssncompare.linalg.work import count_solves, metered
 
 WEIGHTS = np.float32(0.56), np.float32(1.39)
@@ -37,25 +38,25 @@ class Level:
     def __init__(
         self, matrix: Sparse, factors: Sequence[Sparse], symmetric: bool, real: type
     ) -> None:
-        """The prolongation is the Kronecker product of the `factors`."""
-        self.scaling, self.couplings = _split(matrix, real)
-        self.transposed = self.couplings if symmetric else _split(matrix, real, transpose=True)[1]
-        self._up = [compact(factor, real) for factor in factors]
-        self._down = [compact(factor.T, real) for factor in factors]
+        """As for `coarsened`."""
+        self.scaling, couplings = _split(matrix, real)
+        self.couplings = Couplings(couplings, symmetric)
+        self._up = Transfer([compact(factor, real) for factor in factors])
+        self._down = Transfer([compact(factor.T, real) for factor in factors])
 
     def link(self, coarse_scaling: Array, unit: float) -> None:
         """In this unit of K's entries, the scalings fit any precision."""
-        real, root = self.couplings.dtype, np.sqrt(unit)
+        real, root = self.couplings.matrix.dtype, np.sqrt(unit)
         self._roots = (1 / (root * self.scaling)).astype(real)
         self._coarse = (root * coarse_scaling).astype(real)
 
     def up(self, values: Array) -> Array:
-        fine = kronecker_apply(self._up, self._coarse * values)
+        fine = self._up(self._coarse * values)
         fine *= self._roots
         return fine
 
     def down(self, load: Array) -> Array:
-        return self._coarse * kronecker_apply(self._down, self._roots * load)
+        return self._coarse * self._down(self._roots * load)
 
     def lumped(self, diagonal: Array) -> Array:
         return self._coarse * self.down(self._roots * diagonal)
@@ -63,13 +64,13 @@ class Level:
     @cached_property
     def by_rows(self) -> tuple[Sparse, Sparse]:
         """The scaled K and its transpose, in a form that gives rows."""
-        matrix = self.couplings.tocsr()
+        matrix = self.couplings.matrix.tocsr()
         matrix = matrix + sparse.eye_array(matrix.shape[0], dtype=matrix.dtype, format="csr")
-        return matrix, matrix if self.transposed is self.couplings else matrix.T.tocsr()
+        return matrix, matrix if self.couplings.symmetric else matrix.T.tocsr()
 
     @cached_property
     def neighbours(self) -> Sparse:
-        return abs(self.couplings)
+        return abs(self.couplings.matrix)
 
 
 class Hierarchy:
@@ -83,16 +84,17 @@ class Hierarchy:
     ) -> None:
         """`prolongations` are as from `Space.prolongations`."""
         self.matrix, self.real, self.levels = matrix, real, list[Level]()
-        self.dimension, unit = dimension, float(matrix.diagonal().max())
+        self.dimension, matrix = dimension, by_diagonals(matrix)
+        self.product = (symmetric_product(matrix) if symmetric else None) or self.matrix.dot
+        unit = float(matrix.diagonal().max())
         for factors in prolongations:
             self.levels.append(Level(matrix, factors, symmetric, real))
-            up = reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors)
-            matrix = up.T.tocsr() @ (matrix @ up)
+            matrix = coarsened(matrix, factors)
             if matrix.shape[0] <= _COARSEST[dimension]:
                 break
         scalings = [*(level.scaling for level in self.levels), matrix.diagonal() ** -0.5]
         self.scaling, last = scalings[0], sparse.diags_array(scalings[-1])
-        self.coarsest = last @ matrix @ last
+        self.coarsest = last @ matrix.tocsr() @ last
         for level, coarse in zip(self.levels, scalings[1:], strict=True):
             level.link(coarse, unit)
 
@@ -141,31 +143,29 @@ class Cycle:
         level, inverse = self._levels[depth], self._inverses[depth]
         x = inverse * b
         x *= WEIGHTS[0]
-        x = relax(WEIGHTS[1], level.couplings, x, b, inverse)
-        defect = subtract(level.couplings, x, b, np.empty_like(b), self._diagonals[depth])
+        x = level.couplings.relax(WEIGHTS[1], x, b, inverse)
+        defect = level.couplings.defect(x, b, self._diagonals[depth])
         x += level.up(self._cycle(depth + 1, level.down(defect)))
         for weight in WEIGHTS:
-            x = relax(weight, level.couplings, x, b, inverse)
+            x = level.couplings.relax(weight, x, b, inverse)
         return x
 
 
-def _split(matrix: Sparse, real: type, *, transpose: bool = False) -> tuple[Array, Sparse]:
+def _split(matrix: Sparse, real: type) -> tuple[Array, Sparse]:
     """The scaling S, and S K S − I. No eigenvalue of S K S exceeds 2, so Jacobi sweeps converge."""
-    sizes = np.add.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
-    matrix = by_diagonals(matrix.T if transpose else matrix)
-    diagonal = matrix.diagonal()
+    sizes, diagonal = row_sizes(matrix), matrix.diagonal()
     scaling = 1 / np.sqrt(np.where(sizes > (2 + 1e-12) * diagonal, sizes / 2, diagonal))
     left = diagonal * scaling**2 - 1
     if matrix.format != "dia":
         both = sparse.diags_array(scaling)
         couplings = both @ (matrix - sparse.diags_array(diagonal)) @ both
         return scaling, compact(couplings + sparse.diags_array(left), real)
-    rows = {
-        offset: (entries * scaling * np.roll(scaling, offset) if offset else left).astype(real)
-        for offset, entries in zip(matrix.offsets, matrix.data, strict=True)
-        if offset or np.abs(left).max() > 1e-12
-    }
-    return scaling, sparse.dia_array((np.array([*rows.values()]), [*rows]), matrix.shape)
+    kept = (matrix.offsets != 0) | (np.abs(left).max() > 1e-12)
+    data: Array = np.empty((kept.sum(), len(left)), real)
+    for row, k in zip(data, np.flatnonzero(kept), strict=True):
+        offset = matrix.offsets[k]
+        row[:] = matrix.data[k] * scaling * np.roll(scaling, offset) if offset else left
+    return scaling, sparse.dia_array((data, matrix.offsets[kept]), matrix.shape)
 
 
 @dataclass
@@ -187,7 +187,7 @@ class Multigrid:
         fallback: Callable[[], LinearSolver],
         solves: float,
     ) -> None:
-        self._matrix, self._diagonal = hierarchy.matrix, diagonal
+        self._product, self._diagonal = hierarchy.product, diagonal
         self._cycle = Cycle(hierarchy, 0.0 if diagonal is None else diagonal)
         self._tolerance, self._shared = _TOLERANCE, _Succession(cache(fallback), solves)
 
@@ -209,5 +209,5 @@ class Multigrid:
     solve_transposed = solve
 
     def _apply(self, x: Array) -> Array:
-        product = self._matrix @ x
+        product = self._product(x)
         return product if self._diagonal is None else product + self._diagonal * x

@@ -9,7 +9,7 @@ from scipy import linalg
 from scipy.fft import dctn
 
 from ssncompare.arrays import Array, Indices
-from ssncompare.linalg.kernels import kernels
+from ssncompare.linalg.kernels import compiled
 from ssncompare.linalg.work import count_factorisation
 
 _ROWS_AT_ONCE = 64
@@ -31,8 +31,8 @@ class GreenFunction:
         """The matrix on some nodes, given by their index from 0 to n along each axis."""
         table, size = self._table, len(places[0])
         matrix = np.zeros((size, size))
-        if table.ndim == 2 and size >= _COMPILED_FROM and (loop := kernels().sum_images):
-            loop(table, np.array(places, dtype=np.int64), float(self._parity), matrix)
+        if table.ndim == 2 and size >= _COMPILED_FROM and (loops := compiled()):
+            loops.sum_images(table, np.array(places, dtype=np.int64), float(self._parity), matrix)
             return matrix
         strides = [math.prod(table.shape[k + 1 :]) for k in range(table.ndim)]
         positions = [index * stride for index, stride in zip(places, strides, strict=True)]

@@ -6,8 +6,8 @@ import numpy as np
 import pyamg
 
 from ssncompare.arrays import Array, LinearMap, Sparse
-from ssncompare.linalg.kernels import compact
 from ssncompare.linalg.krylov import conjugate_gradients, gmres
+from ssncompare.linalg.stencil import compact
 from ssncompare.linalg.work import count_solves
 
 

@@ -1,5 +1,6 @@
 """Multigrid and Green's functions against direct solves, with and without compiled kernels."""
 
+from functools import partial, reduce
 from unittest import mock
 
 import numpy as np
@@ -10,8 +11,10 @@ from support import distance_between, solved
 
 from ssncompare.linalg import fourth_order, geometric, kernels
 from ssncompare.linalg.coupled import Coupled
+from ssncompare.linalg.galerkin import coarsened
 from ssncompare.linalg.geometric import Cycle, Level, Multigrid
 from ssncompare.linalg.krylov import in_energy_norm
+from ssncompare.linalg.stencil import Couplings, by_diagonals
 from ssncompare.problems.total_variation import ssn as total_variation
 from ssncompare.space import operator as operators
 from ssncompare.space.base import Coefficients
@@ -34,7 +37,7 @@ SPACES = [
 @pytest.fixture(params=["numba", "numpy"], autouse=True)
 def loops(request, monkeypatch):
     monkeypatch.setattr(kernels, "COMPILED", request.param == "numba")
-    assert (kernels.kernels().sweep_diagonals is not None) == kernels.COMPILED
+    assert (kernels.compiled() is not None) == kernels.COMPILED
     monkeypatch.setattr(geometric, "_COARSEST", {2: 100, 3: 100})
 
 
@@ -71,6 +74,43 @@ def test_pinned_nodes_take_few_steps_on_any_grid(space):
     found = in_energy_norm(operator.stiffness.dot, rhs, 1e-8, cycle, 25)
     assert found.converged and not found.x[~free].any()
     assert energy_error(found.x[free], operator.stiffness[free][:, free], rhs[free]) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "space", [Box(32), Box(257), Box(59, [[0, 1.5], [0, 1]]), Box(16, CUBE), Box(17, CUBE)]
+)
+def test_coarse_stencils_are_galerkin_products(space):
+    flow = [lambda points: 1 + points[:, 1], -2.0, 0.5][: space.dimension]
+    exact = EllipticOperator(space, Coefficients(VARIABLE.diffusion, convection=flow)).stiffness
+    found = by_diagonals(exact)
+    for factors in space.prolongations():
+        up = reduce(sparse.kron, factors)
+        found, exact = coarsened(found, factors), up.T @ exact @ up
+        assert abs(found - exact).max() < 1e-13 * abs(exact).max()
+
+
+@pytest.mark.parametrize("offsets", [[1, 70], [1, 69, 70, 71], [1, 20, 400], [3000]])
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_sweeps_on_any_diagonals(offsets, symmetric):
+    """On several blocks of rows, the last of them short."""
+    random, size, weight = np.random.default_rng(0), 7001, np.float32(0.5)
+    upper, lower = (
+        sparse.dia_array((random.random((len(offsets), size)), offsets), (size, size)) for _ in "ul"
+    )
+    matrix = sparse.csr_array(upper + (upper if symmetric else lower).T)
+    couplings = Couplings(by_diagonals(matrix), symmetric)
+    (y, x), (f, g) = pair, b = random.random((2, 2, size))
+    own, above, below, damping = inverse = random.random((4, size))
+    first, second = f - matrix @ y, g - matrix.T @ x
+    close = partial(np.testing.assert_allclose, rtol=0, atol=1e-13)
+    close(couplings.defect(y, f, own), first - own * y)
+    close(couplings.relax(weight, y, f, own), (y + own * first) / 2)
+    close(
+        couplings.pair_defect(pair, b, below, above),
+        [first - y - above * x, second - x + below * y],
+    )
+    solution = np.array([own * first + above * second, below * first + own * second])
+    close(couplings.relax_pair(weight, pair, b, inverse), pair + damping * (solution - pair) / 2)
 
 
 def test_a_factor_takes_over_under_strong_anisotropy(monkeypatch):

@@ -81,7 +81,7 @@ class InexactContact(Contact):
         forcing = enough if moved < _SETTLED * len(free) else max(enough, _FORCING)
         if self._converges and (hierarchy := self.problem.operator.symmetric_hierarchy):
             cycle = Cycle(hierarchy, 0.0, ~free)
-            solution = in_energy_norm(hierarchy.matrix.dot, rhs, forcing, cycle, MAX_CYCLES)
+            solution = in_energy_norm(hierarchy.product, rhs, forcing, cycle, MAX_CYCLES)
             self.log.linear_iterations += solution.steps
             if solution.converged:
                 count_solves()
