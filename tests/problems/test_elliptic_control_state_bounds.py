@@ -67,6 +67,12 @@ def test_random_data(seed):
     assert_agree(MODEL, 16, ("ssn", "ssn-nested", "casadi"), settings)
 
 
+def test_no_stage_of_al_wanders_where_state_and_control_are_both_on_a_bound():
+    """With the plain Newton matrix, two stages on this grid take hundreds of steps."""
+    result = solved("bang-off-bang", 16388, "al").result
+    assert result.iterations <= 6 * result.outer_iterations
+
+
 def test_bang_off_bang_converges_to_its_solution():
     """A switching point is placed to within h, which leaves the control with the order ½."""
     sizes = [256, 1024, 4096, 16384]

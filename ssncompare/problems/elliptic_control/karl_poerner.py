@@ -34,7 +34,7 @@ def joint_method(problem: EllipticControl, options: ControlOptions) -> Result:
         problem.first_guess(),
         np.zeros(problem.unknowns),
     )
-    system = StateBounds(problem, log, Heuristics(accuracy=1e-6))
+    system = StateBounds(problem, log, Heuristics(carry=True, accuracy=1e-6))
     point, multiplier, reference = system.point_at(fields), zero, np.inf
     first = options.first_alpha or on_every_grid(
         lambda grid: 6 * grid.attention * grid.reach**2, problem

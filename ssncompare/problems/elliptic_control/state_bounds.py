@@ -168,7 +168,7 @@ class StateBounds(Lagrangian):
         """
         plain, control, term = super().derivatives(point), point.pieces[0], _state(point)
         unsolved = self.progress(point)[0] if self.stage_steps else 0.0
-        if not (self.heuristics.carry and unsolved > 0):
+        if not unsolved > 0:
             return plain
         cost, (for_control, for_state) = control.term, (k * unsolved for k in _SMOOTHING)
         for_control, for_state = for_control / cost.weights.sum(), for_state / term.weights.sum()
