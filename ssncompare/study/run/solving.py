@@ -20,6 +20,8 @@ from ssncompare.study.conclude.agreement import OBJECTIVE_LIMIT, Opinion, distan
 from ssncompare.study.plan.case import Case, Solver
 from ssncompare.study.run.judge import Judged, judge
 
+_REVIEW_LEGS = 3
+
 
 def solve_and_judge(
     case: Case, solver: Solver, n: int, engine: str | None = None, reviewer: Solver | None = None
@@ -47,8 +49,8 @@ def _solve_and_judge(
         if solver.function is None:
             judged = runs.best_of_starts(problem, judged)
         if reviewer and judged.status == Status.CONVERGED:
-            start = problem.started_from(Start(_shaken(judged.result.fields), problem, near=True))
-            judged.opinion = _opinion(judged, _Runs(case, reviewer, n, engine).solve(start))
+            review = _review(_Runs(case, reviewer, n, engine), problem, judged.result.fields)
+            judged.opinion = _opinion(judged, review)
     return judged
 
 
@@ -163,6 +165,16 @@ def _found(run: Judged) -> Found:
     if run.status != Status.CONVERGED:
         return Found({})
     return Found(run.result.fields, run.objective, run.objective_scale)
+
+
+def _review(runs: _Runs, problem: BuiltinProblem[Any], fields: Fields) -> Judged:
+    """The way down from a saddle can be long, so IPOPT resumes it where its steps run out."""
+    fields = _shaken(fields)
+    for _ in range(_REVIEW_LEGS):
+        review = runs.solve(problem.started_from(Start(fields, problem, near=True)))
+        if review.status != Status.MAX_ITERATIONS or not (fields := review.result.fields):
+            break
+    return review
 
 
 def _shaken(fields: Fields) -> Fields:
