@@ -1,3 +1,6 @@
+from itertools import count
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,7 +12,10 @@ from ssncompare.newton.continuation import follow_path
 from ssncompare.newton.line_search import convex_step
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome, Point
+from ssncompare.newton.multipliers import method_of_multipliers
+from ssncompare.problems.obstacle.ssn import Penalised
 from ssncompare.result import Status
+from ssncompare.study.plan.model_file import load_model_file
 
 
 def scalar_newton(function, derivative, start, **options):
@@ -160,3 +166,18 @@ def test_check_derivative_takes_plain_arrays():
     equation, derivative = cubic_string(10)
     assert ssncompare.check_derivative(equation, derivative, np.ones(10))
     assert not ssncompare.check_derivative(equation, lambda x: derivative(0 * x), np.ones(10))
+
+
+def test_a_stalled_method_of_multipliers_returns_its_best_answer():
+    problem = load_model_file("torsion", None, [8], ["al"]).build(8)
+    system, stages = Penalised(problem, Log(1000)), count()
+    # No answer satisfies this judge, and the twelfth comes closest.
+    judge = SimpleNamespace(
+        worst=lambda fields, _: 1.0 + abs(fields["stage"] - 12), infeasibility=lambda _: None
+    )
+    start = system.start(np.zeros(problem.unknowns))
+    result = method_of_multipliers(
+        judge, system, start, lambda _: {"stage": next(stages)}, 1e-8, penalty=system.least
+    )
+    assert result.status == Status.DIVERGED and "stalls" in result.message
+    assert result.fields["stage"] == 12 < result.outer_iterations - 1

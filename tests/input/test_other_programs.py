@@ -217,8 +217,14 @@ def test_tiff(tmp_path, image, options, byteorder):
 
 
 def test_12_bits(tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", pixels("u2", 4095), bitspersample=12)
-    assert_plane(tmp_path / "a.tif", tolerance=1 / 4095)
+    """Packed by hand, since older versions of imagecodecs can only unpack."""
+    image = pixels("u2", 4095)
+    bits = (image[..., None] >> np.arange(11, -1, -1) & 1).reshape(len(image), -1)
+    tifffile.imwrite(path := tmp_path / "a.tif", np.packbits(bits, axis=1), metadata=None)
+    with tifffile.TiffFile(path, mode="r+b") as file:
+        file.pages[0].tags["ImageWidth"].overwrite(image.shape[1])
+        file.pages[0].tags["BitsPerSample"].overwrite(12)
+    assert_plane(path, tolerance=1 / 4095)
 
 
 def test_white_is_zero_at_8_bits(tmp_path):
