@@ -29,7 +29,8 @@ class Quadratic(NamedTuple):
         value, slope, bend = problem.nonlinear_terms(state)
         observed = np.full(len(state), problem.observed)
         if problem.convex:
-            return cls(slope, observed, problem.target, problem.source)
+            # A view of the slope would keep the value and the bend in memory.
+            return cls(slope.copy(), observed, problem.target, problem.source)
         # The Lagrangian's curvature in the state, kept positive so that the subproblem is convex.
         least = np.maximum(_LEAST_CURVATURE * observed, _UNOBSERVED * problem.attention)
         curvature = np.maximum(observed + bend * fields["adjoint"], least)

@@ -51,6 +51,7 @@ def ssn(
         return dual.fields(outcome.point), outcome.status
 
     if problem.convex:
+        start = {"state": start["state"]}  # The other fields would only take memory.
         return log.result(*solve(Quadratic.at(problem, start), start, options.tolerance))
     start["control"] = problem.wanted_control(start["adjoint"])
     del start["multiplier"]

@@ -37,11 +37,13 @@ class StateMap(MisfitDual):
         self.scaling, self._cholesky = np.sqrt(operator.weights * model.curvature), Cholesky()
         sine = operator.sine if problem.convex and problem.data.observed is None else None
         self._transform = np.asarray if sine is None else sine.transform
-        self._solver = problem.linearised_solver(model.slope, cholesky)
+        # The last solver serves. The maps do not refer to self, which would then outlive its use.
+        solvers = self._solvers = [problem.linearised_solver(model.slope, cholesky)]
+        scaling = self.scaling
         if sine is None:
             adjoint = Map(
-                lambda w: self._solver.solve_transposed(self.scaling * w),
-                lambda force: self.scaling * self._solver.solve(force),
+                lambda w: solvers[-1].solve_transposed(scaling * w),
+                lambda force: scaling * solvers[-1].solve(force),
             )
         else:
             gains = self.scaling / sine.eigenvalues
@@ -60,12 +62,12 @@ class StateMap(MisfitDual):
 
     @contextmanager
     def relaxed(self, tolerance: float) -> Iterator[None]:
-        exact = self._solver
-        self._solver = exact.to_within(tolerance) if isinstance(exact, Multigrid) else exact
+        exact = self._solvers[0]
+        self._solvers.append(exact.to_within(tolerance) if isinstance(exact, Multigrid) else exact)
         try:
             yield
         finally:
-            self._solver = exact
+            self._solvers.pop()
 
     def coordinates(self, state: Array) -> Array:
         return self._transform(self.scaling * state)
@@ -77,7 +79,7 @@ class StateMap(MisfitDual):
             state = self._transform(self.target - point.x - point.defect) / self.scaling
         else:
             source = self.model.source + self.problem.forcing(control)
-            state = self._solver.solve(self.problem.operator.weights * source)
+            state = self._solvers[0].solve(self.problem.operator.weights * source)
         return {"state": state, "control": control, "adjoint": self.adjoint @ point.x}
 
     def preconditioner(self, diagonal: Array) -> LinearMap:
