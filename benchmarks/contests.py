@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cases
 import numpy as np
@@ -17,6 +17,8 @@ from ssncompare.study.record import Record
 
 TIME_LIMIT = 60.0
 """For IPOPT. The other peers stop sooner, once they are far behind."""
+_CLOSE, _TURNS_SECONDS = 4, 20
+"""A peer within this factor of Newton takes turns with it, for about so long."""
 _PEERS = {
     cases.PIQP: partial(quadratic.solve_with, quadratic.with_piqp),
     cases.CLARABEL: partial(quadratic.solve_with, quadratic.with_clarabel),
@@ -30,26 +32,45 @@ Candidates = tuple[list[tuple[Run, str]], float]
 """Runs with their settings in words, the most promising first, and a smaller run's overhead."""
 
 
+class Entry(NamedTuple):
+    run: Run
+    timing: Timing
+
+
 def contest_results(contest: Contest) -> dict[str, Any]:
     variant, half = contest.variant, contest.n // 2
     small = execute(run_of(variant, half, "ssn-nested"), 600)
-    ours, reference = _newton(variant, contest.n)
-    timings = {"Newton": ours}
+    newton, reference = _newton(variant, contest.n)
+    entries = {"Newton": newton}
     if contest.target is not None:
-        timings["IPOPT"] = _first_that_counts(_for_ipopt(contest, small), reference, TIME_LIMIT)
-    limit = float(np.ceil(max(15, 5 * ours.seconds)))
+        entries["IPOPT"] = _first_that_counts(_for_ipopt(contest, small), reference, TIME_LIMIT)
+    limit = float(np.ceil(max(15, 5 * newton.timing.seconds)))
     for peer in contest.peers:
         search = _loosest if peer in LOOSEST_FIRST else _fastest
-        timings[peer] = _first_that_counts(search(peer, contest, small, limit), reference, limit)
+        entries[peer] = _first_that_counts(search(peer, contest, small, limit), reference, limit)
+    rival = min([*entries.values()][1:], key=lambda entry: entry.timing.seconds)
+    if rival.timing.runs and rival.timing.seconds < _CLOSE * newton.timing.seconds:
+        _take_turns([newton, rival], reference)
     floor = floor_seconds(run_of(variant, contest.n, "ssn"))
-    return {"floor": floor, "timings": {name: vars(each) for name, each in timings.items()}}
+    return {"floor": floor, "timings": {name: vars(e.timing) for name, e in entries.items()}}
 
 
-def _newton(variant: Variant, n: int) -> tuple[Timing, Record]:
-    nested, record = measure(run_of(variant, n, "ssn-nested"), "ssn-nested", None, 600, REPEATS)
+def _newton(variant: Variant, n: int) -> tuple[Entry, Record]:
+    runs = [run_of(variant, n, solver) for solver in ("ssn-nested", "ssn")]
+    nested, record = measure(runs[0], "ssn-nested", None, 600, REPEATS)
     limit = min(1.5 * nested.seconds + nested.overhead + 1, 600)
-    cold, _ = measure(run_of(variant, n, "ssn"), "ssn", record, limit, REPEATS)
-    return min(nested, cold, key=lambda timing: timing.seconds), record
+    cold, _ = measure(runs[1], "ssn", record, limit, REPEATS)
+    return min(map(Entry, runs, (nested, cold)), key=lambda entry: entry.timing.seconds), record
+
+
+def _take_turns(entries: list[Entry], reference: Record) -> None:
+    """Time them again in alternation, so that the machine's load weighs on all alike."""
+    rounds: list[list[float]] = []
+    while len(rounds) < REPEATS and np.sum(rounds) < _TURNS_SECONDS:
+        timings = [measure(run, timing.setting, reference, 600)[0] for run, timing in entries]
+        rounds.append([timing.seconds for timing in timings])
+    for entry, seconds in zip(entries, np.median(rounds, axis=0), strict=True):
+        entry.timing.seconds, entry.timing.runs = float(seconds), len(rounds)
 
 
 def _ipopt_run(variant: Variant, n: int, engine: str, options: dict[str, Any]) -> tuple[Run, str]:
@@ -112,14 +133,14 @@ def _fastest(peer: str, contest: Contest, small: Record, limit: float) -> Candid
     return [run(contest.n, choices[k]) for k in order], timings[order[0]].overhead
 
 
-def _first_that_counts(candidates: Candidates, reference: Record, limit: float) -> Timing:
+def _first_that_counts(candidates: Candidates, reference: Record, limit: float) -> Entry:
     runs, overhead = candidates
     # Building and judging on the full grid take at most this, which no lower bound may include.
     allowance = 5 * overhead + 2
     for run, setting in runs:
         timing, _ = measure(run, setting, reference, limit + allowance, REPEATS)
         if timing.lower_bound:
-            return replace(timing, seconds=limit)
+            return Entry(run, replace(timing, seconds=limit))
         if timing.runs:
             break
-    return timing
+    return Entry(run, timing)

@@ -23,7 +23,8 @@ all its set-up and coarse solves. Every run has its own process and one thread. 
 of five runs, or of as many as start within six seconds. ">" marks a peer that was stopped after
 that time, so that its time and ratio are lower bounds. Where all peers were stopped, the judge
 alone vouches for Newton's answer. The machine is shared, and its load can move a short time by a
-factor of three and a ratio by a factor of two, so compare times within one model only.
+factor of three and a ratio by a factor of two. So Newton and the fastest peer, if that is within
+4×, are timed again in turns, for five rounds or as many as start within 20 seconds.
 
 - IPOPT, PIQP and Clarabel get the same scaled NLP in all unknowns. Building it is not timed.
 - Reduced IPOPT gets the program in the controls alone, where those are few. The state solves that

@@ -58,6 +58,8 @@ def measure(
     while len(times) < repeats and sum(times) < REPEAT_SECONDS:
         began, record = time.perf_counter(), execute(run, limit)
         row = record.row
+        if row["status"] == "crashed":  # A broken peer must not pass for a slow one.
+            raise SystemExit(f"{run.case.name}, n = {run.n}, {setting}: {row['message']}")
         if not _counts(record, reference, own=run.solver.function is None):
             print(f"  n = {run.n}, {setting}: {row['status']}, not counted", file=sys.stderr)
             return Timing(setting, lower_bound=row["status"] == "timeout"), record

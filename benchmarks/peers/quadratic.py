@@ -43,7 +43,11 @@ class QuadraticProgram:
         )
 
 
-def with_piqp(qp: QuadraticProgram, options: dict[str, Any]) -> tuple[Array, Array, int]:
+Optimum = tuple[Array, Array, Array, int]
+"""x, the multipliers of the rows and of the bounds, and the steps."""
+
+
+def with_piqp(qp: QuadraticProgram, options: dict[str, Any]) -> Optimum:
     equal, solver = qp.row_lower == qp.row_upper, piqp.SparseSolver()
     for name, value in options.items():
         setattr(solver.settings, name, value)
@@ -53,10 +57,10 @@ def with_piqp(qp: QuadraticProgram, options: dict[str, Any]) -> tuple[Array, Arr
     solver.solve()
     multipliers, found = np.zeros(len(equal)), solver.result
     multipliers[equal], multipliers[~equal] = found.y, found.z_u - found.z_l
-    return np.array(found.x), multipliers, found.info.iter
+    return np.array(found.x), multipliers, found.z_bu - found.z_bl, found.info.iter
 
 
-def with_clarabel(qp: QuadraticProgram, options: dict[str, Any]) -> tuple[Array, Array, int]:
+def with_clarabel(qp: QuadraticProgram, options: dict[str, Any]) -> Optimum:
     rows = sparse.vstack([qp.jacobian, sparse.eye(len(qp.gradient))], format="csr")
     lower, upper = np.r_[qp.row_lower, qp.lower], np.r_[qp.row_upper, qp.upper]
     equal, identity = lower == upper, sparse.eye(len(lower), format="csr")
@@ -70,7 +74,8 @@ def with_clarabel(qp: QuadraticProgram, options: dict[str, Any]) -> tuple[Array,
     limits = np.r_[upper[equal], upper[above], -lower[below]]
     problem = qp.hessian, qp.gradient, (select @ rows).tocsc(), limits, cones
     found = clarabel.DefaultSolver(*problem, settings).solve()
-    return np.array(found.x), (select.T @ found.z)[: len(qp.row_lower)], found.iterations
+    of_rows, of_bounds = np.split(select.T @ found.z, [len(qp.row_lower)])
+    return np.array(found.x), of_rows, of_bounds, found.iterations
 
 
 def solve_with(
@@ -81,6 +86,6 @@ def solve_with(
     expressions, numbers = nlp.stacked()
     qp = QuadraticProgram.of(expressions, numbers)
     built = time.perf_counter() - began
-    x, multipliers, steps = peer(qp, options)
-    fields = nlp.fields(CasadiSolution(expressions["x"], x, multipliers))
+    *optimum, steps = peer(qp, options)
+    fields = nlp.fields(CasadiSolution(expressions["x"], *optimum))
     return Result(fields, steps, Status.CONVERGED, build_seconds=built)
