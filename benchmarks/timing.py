@@ -11,6 +11,7 @@ import numpy as np
 from cases import Variant
 from floors import one_state_solve
 
+from ssncompare.linalg.kernels import solver_clock
 from ssncompare.study.conclude.agreement import Answer, distance
 from ssncompare.study.plan.case import Solver
 from ssncompare.study.plan.model_file import load_model_file
@@ -83,7 +84,7 @@ def floor_seconds(run: Run) -> float:
     while len(times) < REPEATS and sum(times) < 1:
         problem: Any = run.case.build(run.n)
         problem.assemble()
-        began = time.perf_counter()
+        began = solver_clock()
         one_state_solve(run.case.problem, problem)
-        times.append(time.perf_counter() - began)
+        times.append(solver_clock() - began)
     return median(times)

@@ -3,7 +3,6 @@
 An oracle stops them at an error of 1e-6, and its time is not counted. No user has one.
 """
 
-import time
 from collections.abc import Callable, Iterator
 from itertools import count
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from ssncompare import Result, Status
 from ssncompare.arrays import Array, Fields, LinearMap
+from ssncompare.linalg.kernels import solver_clock
 from ssncompare.problems.registry import solver_function
 from ssncompare.space.sample import norm
 from ssncompare.space.scale import variation
@@ -31,9 +31,10 @@ def proximal_gradient(kind: str, options: dict[str, Any], problem: Any) -> Resul
     def gradient(u: Array) -> Array:
         return cost.operator @ operator.solve_adjoint(state_of(u) - problem.target)
 
+    at_zero = gradient(np.zeros(len(weights)))
     if problem.plain and (sine := operator.sine):
         gains = weights[0] / sine.eigenvalues
-        at_zero, squares = gradient(np.zeros(len(weights))), gains**2
+        squares = gains**2
 
         def gradient(u: Array) -> Array:
             return at_zero + sine.transform(squares * sine.transform(u))
@@ -50,8 +51,7 @@ def proximal_gradient(kind: str, options: dict[str, Any], problem: Any) -> Resul
             yield {"control": u}
 
     def largest_curvature() -> float:
-        start = gradient(np.zeros(len(weights)))
-        return _largest_eigenvalue(lambda u: gradient(u) - start, weights)
+        return _largest_eigenvalue(lambda u: gradient(u) - at_zero, weights)
 
     result = _until_close(kind, problem, "control", weights, iterates, largest_curvature)
     result.fields["state"] = state_of(result.fields["control"])
@@ -61,12 +61,12 @@ def proximal_gradient(kind: str, options: dict[str, Any], problem: Any) -> Resul
 def primal_dual(kind: str, options: dict[str, Any], problem: Any) -> Result:
     """For total variation: Algorithm 2 of Chambolle and Pock, in the quadratic part's own norm."""
     form, term, matrix = problem.form, problem.cells.term, problem.cells.matrix
-    adjoint = (matrix.T * term.weights).tocsr()
+    adjoint, start = (matrix.T * term.weights).tocsr(), problem.free_state
 
     def iterates(curvature: float) -> Iterator[Fields]:
         tau = options["first step"]
         sigma, dual = 1 / (tau * curvature), np.zeros(matrix.shape[0])
-        x = ahead = problem.free_state
+        x = ahead = start
         while True:
             dual = term.admissible(dual + sigma * (matrix @ ahead - term.centre))
             last, x = x, (x + tau * form.inverse(form.load - adjoint @ dual)) / (1 + tau)
@@ -95,15 +95,18 @@ def _until_close(
     iterates: Callable[[float], Iterator[Fields]],
     step_constant: Callable[[], float],
 ) -> Result:
-    """The oracle also supplies the constant that sets the step length."""
-    began = time.perf_counter()
+    """The oracle also supplies the constant that sets the step length.
+
+    A method must have solved with its operator before, or it would get the oracle's factor free.
+    """
+    began = solver_clock()
     exact = solver_function(kind, "ssn-nested")(problem, problem.Options()).fields[name]
     allowed, steps = ERROR * variation(exact, weights), iterates(step_constant())
-    oracle = time.perf_counter() - began
+    oracle = solver_clock() - began
     for number in count(1):
-        fields, began = next(steps), time.perf_counter()
+        fields, began = next(steps), solver_clock()
         close = norm(fields[name] - exact, weights) <= allowed
-        oracle += time.perf_counter() - began
+        oracle += solver_clock() - began
         if close:
             return Result(fields, number, Status.CONVERGED, build_seconds=oracle)
     raise AssertionError

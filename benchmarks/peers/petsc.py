@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from scipy import sparse
 
 from ssncompare import Result, Status
 from ssncompare.arrays import Array
+from ssncompare.linalg.kernels import solver_clock
 
 _PYTHON = os.environ.get("PETSC_PYTHON", "/usr/bin/python3")
 _SCRIPT = Path(__file__).with_name("petsc_obstacle.py")
@@ -31,7 +31,7 @@ def version() -> str:
 
 def solve_with(kind: str, options: dict[str, Any], problem: Any) -> Result:
     """Only the solves are timed, on all grids of the sequence. Their matrices are given."""
-    began, grids = time.perf_counter(), [problem]
+    began, grids = solver_clock(), [problem]
     while grids[0].n > _COARSEST:
         grids.insert(0, grids[0].coarser())
     with tempfile.TemporaryDirectory() as folder:
@@ -39,7 +39,7 @@ def solve_with(kind: str, options: dict[str, Any], problem: Any) -> Result:
             np.savez(Path(folder, f"{level}.npz"), **_on_all_nodes(grid))
         found = json.loads(_call(str(_SCRIPT), folder, str(len(grids)), json.dumps(options)))
         state = problem.origin + np.load(Path(folder, "x.npy"))[problem.space.interior]
-    untimed = time.perf_counter() - began - found["seconds"]
+    untimed = solver_clock() - began - found["seconds"]
     return Result({"state": state}, found["steps"], Status.CONVERGED, build_seconds=untimed)
 
 

@@ -1,6 +1,5 @@
 """PIQP and Clarabel on the same scaled quadratic programs that IPOPT gets."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,7 @@ from scipy import sparse
 
 from ssncompare import Result, Status
 from ssncompare.arrays import Array, Sparse
+from ssncompare.linalg.kernels import solver_clock
 from ssncompare.nlp.casadi_nlp import CasadiSolution
 from ssncompare.problems.registry import solver_function
 
@@ -81,11 +81,11 @@ def with_clarabel(qp: QuadraticProgram, options: dict[str, Any]) -> Optimum:
 def solve_with(
     peer: Callable[..., Any], kind: str, options: dict[str, Any], problem: Any
 ) -> Result:
-    began = time.perf_counter()
+    began = solver_clock()
     nlp = solver_function(kind, "casadi")(problem)
     expressions, numbers = nlp.stacked()
     qp = QuadraticProgram.of(expressions, numbers)
-    built = time.perf_counter() - began
+    built = solver_clock() - began
     *optimum, steps = peer(qp, options)
     fields = nlp.fields(CasadiSolution(expressions["x"], *optimum))
     return Result(fields, steps, Status.CONVERGED, build_seconds=built)

@@ -1,21 +1,21 @@
 """IPOPT on the controls alone, where those are few. Eliminating the state is part of its time."""
 
-import time
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ssncompare import Result
+from ssncompare.linalg.kernels import solver_clock
 from ssncompare.nlp.ipopt import solve_nlp
 from ssncompare.nlp.program import Program
 
 
 def solve_with(kind: str, options: dict[str, Any], problem: Any) -> Result:
     program = {"minimal-invasion": _wells, "elliptic-control": _boundary_control}[kind](problem)
-    began = time.perf_counter()
+    began = solver_clock()
     nlp = program.in_casadi()
-    built = time.perf_counter() - began
+    built = solver_clock() - began
     result = solve_nlp(lambda: nlp, options, "casadi")
     result.build_seconds = built + (result.build_seconds or 0.0)
     return result

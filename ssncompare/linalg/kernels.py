@@ -14,9 +14,12 @@ def compiled() -> ModuleType | None:
     return _load()[0] if COMPILED else None
 
 
-def loading_seconds() -> float:
-    """What this process has spent on importing Numba and compiling, which is no solver's time."""
-    return _load()[1] if _load.cache_info().currsize else 0.0
+def solver_clock() -> float:
+    """Seconds on a clock that stands still while Numba loads, which is no solver's time.
+
+    Spans that are subtracted from each other must all be taken on it.
+    """
+    return time.perf_counter() - (_load()[1] if _load.cache_info().currsize else 0.0)
 
 
 @cache

@@ -1,7 +1,6 @@
 """Solving an NLP with IPOPT, at its best."""
 
 import math
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError
+from ssncompare.linalg.kernels import solver_clock
 from ssncompare.nlp.casadi_nlp import CasadiNlp
 from ssncompare.nlp.engines import (
     Engine,
@@ -124,14 +124,14 @@ def solve_nlp(
     While its answer has a `shortfall`, IPOPT goes on, unless `options` say when to stop. All its
     steps count, and the answer with the least shortfall stands. A built-in NLP is `ours`.
     """
-    engine, began = choose_engine(engine), time.perf_counter()
+    engine, began = choose_engine(engine), solver_clock()
     nlp = as_nlp(build())
     own = nlp.options if ours else typed(nlp.options)
     runs = _Runs(nlp, engine, own, typed(options), shortfall)
     if shortfall and not ours:
         runs.scale_objective()
     first = runs.prepared({}, {})
-    runs.result.build_seconds = time.perf_counter() - began
+    runs.result.build_seconds = solver_clock() - began
     end = runs.finish(first)
     if shortfall is None or {*options, *(() if ours else own)} & _STOPPING_OPTIONS:
         return runs.result

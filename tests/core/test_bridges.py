@@ -1,5 +1,8 @@
 """The bridges to IPOPT change no model silently, and a user's options have the last word."""
 
+import time
+from functools import cache
+
 import casadi
 import numpy as np
 import pyomo.environ as pyo
@@ -8,6 +11,7 @@ from pyomo import dae
 from support import attempt, solved
 
 from ssncompare import CasadiNlp, InputError, PyomoNlp
+from ssncompare.linalg import kernels
 from ssncompare.nlp.ipopt import check_options, solve_nlp
 
 ENGINES = ["cyipopt", "casadi"]
@@ -123,3 +127,20 @@ def test_both_engines_take_and_refuse_the_same_values(engine):
             check_options({name: value}, engine)
     with pytest.raises(InputError, match="together"):
         check_options({"mehrotra_algorithm": "yes", "mu_strategy": "monotone"}, engine)
+
+
+def test_loading_numba_is_no_part_of_the_build_time(monkeypatch):
+    """The harness leaves it out of `seconds`, from which the build time is subtracted."""
+    clock, delays = time.perf_counter, []
+    monkeypatch.setattr(time, "perf_counter", lambda: clock() + sum(delays))
+    monkeypatch.setattr(kernels, "import_module", lambda _: delays.append(1e6))
+    monkeypatch.setattr(kernels, "_load", cache(kernels._load.__wrapped__))
+
+    def build():
+        kernels.compiled()
+        opti = casadi.Opti()
+        opti.minimize(((x := opti.variable()) - 1) ** 2)
+        return opti, {"x": x}
+
+    assert 0 < solve_nlp(build, {}).build_seconds < 1e6
+    assert delays

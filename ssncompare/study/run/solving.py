@@ -1,6 +1,5 @@
 """One run in this process: the solver's starts, the books on its work, and a second opinion."""
 
-import time
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ssncompare.arrays import Fields
-from ssncompare.linalg.kernels import loading_seconds
+from ssncompare.linalg.kernels import solver_clock
 from ssncompare.linalg.work import metered
 from ssncompare.problems.base import Problem
 from ssncompare.problems.builtin import BuiltinProblem, Start
@@ -63,9 +62,9 @@ class _Referee:
 
     def __call__(self, fields: Fields) -> float:
         """The residual of an answer that falls short, and else 0."""
-        began = time.perf_counter()
+        began = solver_clock()
         judged = judge(self.problem, Result(fields, 0), 0.0)
-        self.seconds += time.perf_counter() - began
+        self.seconds += solver_clock() - began
         accepted = judged.status == Status.CONVERGED
         return 0.0 if accepted else float(np.nan_to_num(judged.residual, nan=np.inf))
 
@@ -96,14 +95,14 @@ class _Runs:
 
             engine = choose_engine(self.engine)
             run = partial(solve_nlp, run, case.ipopt_options, engine, referee, ours=ours)
-        began = time.perf_counter() - loading_seconds()
+        began = solver_clock()
         try:
             with metered() as work:
                 result = run()
         except np.linalg.LinAlgError as error:
             message = f"a linear solve failed: {error}"
             result = Result({}, 0, Status.DIVERGED, message=message, engine="")
-        seconds = time.perf_counter() - loading_seconds() - began
+        seconds = solver_clock() - began
         seconds -= referee.seconds if referee else 0.0
         if not isinstance(result, Result):
             raise TypeError(f"the solver must return a Result, not {type(result).__name__}")
@@ -125,7 +124,7 @@ class _Runs:
         """The best answer with its own counts and time. The other starts' are given apart."""
         if (search := search_function(self.case.problem, self.solver.name)) is None:
             return first
-        began, best = time.perf_counter(), first
+        began, best = solver_clock(), first
         search(problem, _found(first), lambda started: _found(self.solve(started)))
         for run in self._made:
             assert isinstance(run.problem, BuiltinProblem)
@@ -136,7 +135,7 @@ class _Runs:
             "other_starts": len(others),
             "other_start_steps": sum(_steps(run.result) for run in others),
         }
-        best.other_seconds = time.perf_counter() - began + first.seconds - best.seconds
+        best.other_seconds = solver_clock() - began + first.seconds - best.seconds
         if best is not first:
             accepted = first.status == Status.CONVERGED
             end = f"at the objective {first.objective:.8g}" if accepted else f"as {first.status}"
