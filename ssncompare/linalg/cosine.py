@@ -16,7 +16,7 @@ class CosineSolver:
 
     def __init__(self, weights: Array, couplings: Sequence[float], shift: float) -> None:
         """`weights` has the shape of the grid."""
-        self.weights = weights
+        self.weights, self.couplings = weights, couplings
         spectra = [
             4 * coupling * np.sin(np.linspace(0, np.pi / 2, side)) ** 2
             for side, coupling in zip(weights.shape, couplings, strict=True)

@@ -17,6 +17,8 @@ Loop = Callable[..., None]
 
 _BLOCK = 2048
 """So many rows stay in the first cache."""
+_STRIP = 256
+"""So many columns of a Green's function read a part of its table that stays in the cache."""
 _VECTOR, _MATRIX = "real[::1]", "real[:, ::1]"
 _STENCIL, _STENCILS = f"{_VECTOR}, i8[:, ::1]", f"{_VECTOR}, i8[:, :, ::1]"
 
@@ -156,10 +158,16 @@ def along_last_axis(columns: Indices, entries: Array, values: Array, out: Array)
 @_compiled("f8[:, ::1], i8[:, ::1], f8, f8[:, ::1]")
 def sum_images(table: Array, places: Indices, parity: float, out: Array) -> None:
     """The upper triangle of a rectangle's Green's function: a source and three mirror images."""
-    (xs, ys), (x_end, y_end) = (places[0], places[1]), (table.shape[0] - 1, table.shape[1] - 1)
-    for i in range(len(xs)):
-        for j in range(i, len(xs)):
-            x, mirrored_x = abs(xs[i] - xs[j]), x_end - abs(xs[i] + xs[j] - x_end)
-            y, mirrored_y = abs(ys[i] - ys[j]), y_end - abs(ys[i] + ys[j] - y_end)
-            once = table[x, mirrored_y] + table[mirrored_x, y]
-            out[i, j] = table[x, y] + parity * once + table[mirrored_x, mirrored_y]
+    count, x_end, y_end = places.shape[1], table.shape[0] - 1, table.shape[1] - 1
+    for first in range(0, count, _STRIP):
+        end = min(first + _STRIP, count)
+        for i in range(end):
+            own_x, own_y, start = places[0, i], places[1, i], max(i, first)
+            xs, ys, row = places[0, start:end], places[1, start:end], out[i, start:end]
+            for j in range(len(row)):
+                # Unsigned indices spare the test for negative ones.
+                x, y = np.uint64(abs(own_x - xs[j])), np.uint64(abs(own_y - ys[j]))
+                mirrored_x = np.uint64(x_end - abs(own_x + xs[j] - x_end))
+                mirrored_y = np.uint64(y_end - abs(own_y + ys[j] - y_end))
+                once = table[x, mirrored_y] + table[mirrored_x, y]
+                row[j] = table[x, y] + parity * once + table[mirrored_x, mirrored_y]

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.fft import dstn
 
 from ssncompare.arrays import Array, Indices
-from ssncompare.linalg.green import GreenFunction, solve_upper_triangle
+from ssncompare.linalg.green import GreenFunction
+from ssncompare.linalg.screening import isotropic, solve_screened
 from ssncompare.linalg.work import count_solves
 
 
@@ -15,7 +16,7 @@ class SineSolver:
     """Solves with shift + Σ couplings[k] · tridiag(−1, 2, −1) along axis k of a tensor grid."""
 
     def __init__(self, shape: Sequence[int], couplings: Sequence[float], shift: float) -> None:
-        self.shape = tuple(shape)
+        self.shape, self._couplings = tuple(shape), couplings
         spectra = [
             4 * coupling * np.sin(np.pi / 2 * np.arange(1, size + 1) / (size + 1)) ** 2
             for size, coupling in zip(shape, couplings, strict=True)
@@ -40,9 +41,10 @@ class SineSolver:
         unpinned = self.solve(rhs)
         if not pinned.size:
             return unpinned
-        matrix = self._green.upper_triangle([i + 1 for i in np.unravel_index(pinned, self.shape)])
+        places = [i + 1 for i in np.unravel_index(pinned, self.shape)]
+        matrix, points = self._green.upper_triangle(places), isotropic(places, self._couplings)
         forces = np.zeros_like(rhs)
-        forces[pinned] = solve_upper_triangle(matrix, unpinned[pinned])
+        forces[pinned] = solve_screened(matrix, points, unpinned[pinned])
         return unpinned - self.solve(forces)
 
     @cached_property

@@ -12,11 +12,8 @@ from ssncompare.newton.log import Log
 from ssncompare.problems.obstacle.problem import Obstacle
 from ssncompare.space.scale import ratio, working_scale
 
-# Up to this many nodes on the free boundary, by n and in all, a dense system on them is fastest.
 _LONGEST_RIM = 6
-_LARGEST_DENSE = 10_000
-_SWIFT_RIM = 40
-"""Times the cube root of the unknowns: up to this, it beats multigrid too."""
+"""Times n: with up to so many nodes on the free boundary, a dense system on them is fastest."""
 _FORCING = 1e-3
 _SETTLED = 5e-4
 
@@ -32,7 +29,7 @@ class Contact(ActiveSet):
         return self._relative(point, point.move + self._displacement(point.inactive * point.force))
 
     def solve(self, point: Partition, rhs: Array) -> Array:
-        if (found := self.by_transforms(point, rhs, _LARGEST_DENSE)) is not None:
+        if (found := self.by_transforms(point, rhs)) is not None:
             return found
         problem, operator, step = self.problem, self.problem.operator, np.zeros_like(rhs)
         if (free := np.flatnonzero(point.inactive)).size:
@@ -41,13 +38,13 @@ class Contact(ActiveSet):
             step[free] = solver.solve(rhs[free])
         return step
 
-    def by_transforms(self, point: Partition, rhs: Array, longest_rim: int) -> Array | None:
+    def by_transforms(self, point: Partition, rhs: Array) -> Array | None:
         problem, operator = self.problem, self.problem.operator
         if operator.sine is None or problem.space.dimension != 2:
             return None
         # Holding the active nodes that have a free neighbour cuts off all the others.
         rim = np.flatnonzero((operator.stiffness @ point.inactive != 0) & ~point.inactive)
-        short = len(rim) <= min(_LONGEST_RIM * problem.n, longest_rim)
+        short = len(rim) <= _LONGEST_RIM * problem.n
         return operator.sine.solve_pinned(rhs, rim) if short else None
 
     def _displacement(self, force: Array) -> Array:
@@ -68,8 +65,7 @@ class InexactContact(Contact):
         self._free = np.ones(problem.unknowns, dtype=bool)
 
     def solve(self, point: Partition, rhs: Array) -> Array:
-        longest = round(_SWIFT_RIM * self.problem.unknowns ** (1 / 3))
-        if self._transforms and (found := self.by_transforms(point, rhs, longest)) is not None:
+        if self._transforms and (found := self.by_transforms(point, rhs)) is not None:
             return found
         self._transforms = False
         free = point.inactive

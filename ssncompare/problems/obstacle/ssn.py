@@ -43,7 +43,7 @@ def ssn(
     problem: Obstacle, options: NewtonOptions, coarse: Coarse[Obstacle] | None = None
 ) -> Result:
     """Follow the Moreau-Yosida path until it resolves the grid, then finish on the active set."""
-    log, system = Log(options.max_iterations), Contact(problem)
+    log = Log(options.max_iterations)
     if coarse is None:
         penalised, zero = Penalised(problem, log), np.zeros(problem.unknowns)
         *_, (_, outcome) = moreau_yosida_path(
@@ -52,8 +52,8 @@ def ssn(
         start = outcome.point.x
     else:
         start = _prolonged(problem, coarse)
-    if problem.operator.large and problem.operator.symmetric:
-        system = InexactContact(problem, log, options.tolerance)
+    inexact = problem.operator.large and problem.operator.symmetric
+    system = InexactContact(problem, log, options.tolerance) if inexact else Contact(problem)
     log.begin_stage()
     return _finish(system, start, log, options)
 

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ssncompare.arrays import Array
-from ssncompare.linalg.green import solve_upper_triangle
+from ssncompare.linalg.screening import isotropic, solve_screened
 from ssncompare.model.schema import NewtonOptions
 from ssncompare.newton.continuation import on_every_grid
 from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
@@ -95,9 +95,9 @@ class OnTheBoundary(Lagrangian):
         cosine = problem.operator.cosine
         assert cosine is not None
         self._nodes = problem.cells.matrix.indices
-        self._green = cosine.green.upper_triangle(
-            np.unravel_index(self._nodes, cosine.weights.shape)
-        )
+        places = np.unravel_index(self._nodes, cosine.weights.shape)
+        self._green = cosine.green.upper_triangle(places)
+        self._points = isotropic(places, cosine.couplings)
 
     def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
         springs = point.pieces[0].term.weights * derivatives[0].ravel()
@@ -107,7 +107,7 @@ class OnTheBoundary(Lagrangian):
         matrix, nodes = self._green[np.ix_(held, held)], self._nodes[held]
         matrix[np.diag_indices_from(matrix)] += 1 / springs[held]
         forces = np.zeros_like(point.defect)
-        forces[nodes] = solve_upper_triangle(matrix, free_response[nodes])
+        forces[nodes] = solve_screened(matrix, self._points[held], free_response[nodes])
         step = self.form.inverse(point.defect - forces)
         step[nodes] = forces[nodes] / springs[held]  # A stiff spring would amplify its rounding.
         return step
