@@ -80,6 +80,10 @@ class Piece:
         """‖multiplier − other‖² / c."""
         return float(self.term.weights @ (self.multiplier - other) ** 2) / self.penalty
 
+    @cached_property
+    def lag(self) -> float:
+        return self.energy(self.carried)
+
 
 @dataclass
 class Iterate(Point):
@@ -91,6 +95,8 @@ class Iterate(Point):
     peak: Array
     """The largest `magnitudes` since the gradient and the pieces were computed afresh."""
     drifted: bool
+    imbalance: float | None = None
+    """The dual norm of the defect at the carried multipliers. It costs a solve."""
 
     @property
     def multipliers(self) -> list[Array]:
@@ -121,9 +127,10 @@ class Lagrangian(System[Iterate]):
 
     def residual(self, point: Iterate) -> float:
         """The optimality system's defect at the carried multipliers, relative to the first."""
-        imbalance = self.form.dual_norm(point.gradient + self.form.force(point.carried))
-        lag = sum(piece.energy(piece.carried) for piece in point.pieces)
-        size = float(np.sqrt(imbalance**2 + lag)) or self.form.dual_norm(point.defect)
+        if point.imbalance is None:
+            point.imbalance = self.form.dual_norm(point.gradient + self.form.force(point.carried))
+        lag = sum(piece.lag for piece in point.pieces)
+        size = float(np.sqrt(point.imbalance**2 + lag)) or self.form.dual_norm(point.defect)
         self._first = self._first or max(size, self.form.energy_norm(point.x))
         return ratio(size, self._first)
 
@@ -142,13 +149,14 @@ class Lagrangian(System[Iterate]):
     def begin_stage(self, point: Iterate, penalty: float, *, update: bool = True) -> Iterate:
         """The same x under a new penalty, and unless `update` is off, with new multipliers."""
         latest = point.carried if self.heuristics.carry else point.multipliers
+        imbalance = point.imbalance if self.heuristics.carry and not point.drifted else None
         if point.drifted:
             point = self.start(point.x, [piece.previous for piece in point.pieces], penalty)
         pieces = [
             Piece(piece.term, each if update else piece.previous, penalty, each)
             for piece, each in zip(point.pieces, latest, strict=True)
         ]
-        return self.iterate(point.x, point.gradient, pieces, point.peak)
+        return self.iterate(point.x, point.gradient, pieces, point.peak, imbalance)
 
     def solve_stage(
         self, point: Iterate, penalty: float, *, update: bool = True, max_steps: int | None = None
@@ -167,7 +175,7 @@ class Lagrangian(System[Iterate]):
 
     def progress(self, point: Iterate) -> tuple[float, float]:
         """What the last step left unsolved, and the multipliers' change in this stage, squared."""
-        left = sum(piece.energy(piece.carried) for piece in point.pieces)
+        left = sum(piece.lag for piece in point.pieces)
         return left, sum(piece.energy(piece.previous) for piece in point.pieces)
 
     def derivatives(self, point: Iterate) -> list[Array]:
@@ -222,13 +230,20 @@ class Lagrangian(System[Iterate]):
         return convex_step(slope, flatness=self.heuristics.flatness) or 1.0
 
     def iterate(
-        self, x: Array, gradient: Array, pieces: list[Piece], peak: Array | float = 0.0
+        self,
+        x: Array,
+        gradient: Array,
+        pieces: list[Piece],
+        peak: Array | float = 0.0,
+        imbalance: float | None = None,
     ) -> Iterate:
         defect = -gradient - self.form.force([piece.multiplier for piece in pieces])
         active = np.concatenate([piece.active for piece in pieces])
         now = magnitudes(x, gradient + self.form.load)
         peak = np.maximum(peak, now)
-        point = Iterate(x, np.nan, gradient, pieces, defect, peak, shrunk(peak, now), active=active)
+        point = Iterate(
+            x, np.nan, gradient, pieces, defect, peak, shrunk(peak, now), imbalance, active=active
+        )
         point.residual = self.residual(point)
         return point
 

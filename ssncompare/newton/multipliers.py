@@ -12,6 +12,8 @@ from ssncompare.result import Result, Status
 
 _STAGE_STEPS = 15
 """A stage that needs more is dropped, and tried again with a smaller penalty."""
+_WORTH_KEEPING = 1e-2
+"""If it has cut the residual to this share, the next try starts from where it got to."""
 _RETREATS = 5
 _PATIENCE = 30
 """Stages in which a residual must halve."""
@@ -51,6 +53,8 @@ def method_of_multipliers(
         if may_retreat and not (outcome.converged or log.exhausted):
             retreats += 1
             penalty /= growth**retreats
+            if outcome.point.residual < _WORTH_KEEPING * point.residual:
+                point = outcome.point
             continue
         settled = outcome.steps == 1 and same_active_set(point, outcome.point)
         point, fields, retreats = outcome.point, answer(outcome.point), 0

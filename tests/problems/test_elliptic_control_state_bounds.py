@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import linprog
 from support import assert_agree, attempt, distance_between, solved, true_error
 
+from ssncompare.newton import multipliers
 from ssncompare.newton.loop import Outcome
 from ssncompare.problems.elliptic_control import state_bounds
 from ssncompare.result import Result, Status
@@ -193,3 +194,13 @@ def test_judge_computes_the_adjoint_from_the_multiplier():
 def test_al_refuses_a_problem_with_nothing_to_regularise():
     assert solved("sparse-control", 8).problem.refuse("al")
     assert solved(MODEL, 8).problem.refuse("al") is None
+
+
+def test_a_dropped_stage_hands_on_what_it_has_gained(monkeypatch):
+    reference = solved("state-constrained-control", 32, "casadi")
+    monkeypatch.setattr(multipliers, "_STAGE_STEPS", 4)
+    handing_on = solved("state-constrained-control", 32, "ssn-nested")
+    monkeypatch.setattr(multipliers, "_WORTH_KEEPING", 0.0)
+    forgetting = solved("state-constrained-control", 32, "ssn-nested")
+    assert distance_between(handing_on, reference).agrees
+    assert handing_on.result.iterations < forgetting.result.iterations / 2
