@@ -59,37 +59,38 @@ def symmetric_product(matrix: Sparse) -> LinearMap | None:
 class Couplings:
     """A matrix C that couples neighbours. Each method is given the rest of its system.
 
-    A pair has a row for y and one for x, on which C and Cᵀ act.
+    A pair has a row for y and one for x, on which C and Cᵀ act. On a mesh only pairs have enough
+    work at each node to be worth loading Numba.
     """
 
     def __init__(self, matrix: Sparse, symmetric: bool) -> None:
-        self.matrix, self.symmetric, self._loops = matrix, symmetric, compiled()
-        self._fused = self._loops is not None and matrix.format == "dia"
+        self.matrix, self.symmetric = matrix, symmetric
+        self._fused = compiled() if matrix.format == "dia" else None
         self._entries = matrix.data.ravel()
         self._layouts = _layouts(matrix, symmetric) if self._fused else np.zeros((2, 0, 2), int)
 
     def defect(self, x: Array, b: Array, diagonal: Array) -> Array:
         """b − (C + diagonal) x."""
-        b = self._remainder(x, b)
-        if self._loops is None:
-            return b - diagonal * x
-        self._loops.defect(self._entries, self._layouts[0], x, b, diagonal, out := np.empty_like(b))
+        if not self._fused:
+            return b - self.matrix @ x - diagonal * x
+        self._fused.defect(self._entries, self._layouts[0], x, b, diagonal, out := np.empty_like(b))
         return out
 
     def relax(self, weight: np.float32, x: Array, b: Array, inverse: Array) -> Array:
         """x after a damped sweep, given the `inverse` of the diagonal."""
-        b, out = self._remainder(x, b), np.empty_like(b)
-        if self._loops is None:
-            return x + weight * (inverse * b - x)
-        self._loops.relax(self._entries, self._layouts[0], x, b, inverse, weight, out)
+        if not self._fused:
+            return x + weight * (inverse * (b - self.matrix @ x) - x)
+        out = np.empty_like(b)
+        self._fused.relax(self._entries, self._layouts[0], x, b, inverse, weight, out)
         return out
 
     def pair_defect(self, pair: Array, b: Array, inertia: Array, springs: Array) -> Array:
         """Where each node has the block [[1, springs], [−inertia, 1]]."""
-        b, out = self._remainder(pair, b), np.empty_like(b)
-        if self._loops is None:
+        b = self._remainder(pair, b)
+        if not (loops := compiled()):
             return b - pair + np.array([-springs * pair[1], inertia * pair[0]])
-        self._loops.pair_defect(self._entries, self._layouts, pair, b, inertia, springs, out)
+        out = np.empty_like(b)
+        loops.pair_defect(self._entries, self._layouts, pair, b, inertia, springs, out)
         return out
 
     def relax_pair(self, weight: np.float32, pair: Array | None, b: Array, inverse: Array) -> Array:
@@ -102,20 +103,18 @@ class Couplings:
             pair, layouts = np.zeros_like(b), np.zeros((2, 0, 2), int)
         else:
             b, layouts = self._remainder(pair, b), self._layouts
-        if self._loops is None:
+        if not (loops := compiled()):
             solved = inverse[0] * b + inverse[1:3] * b[::-1]
             return pair + weight * inverse[3] * (solved - pair)
         out = np.empty_like(b)
-        self._loops.relax_pair(self._entries, layouts, pair, b, inverse, weight, out)
+        loops.relax_pair(self._entries, layouts, pair, b, inverse, weight, out)
         return out
 
-    def _remainder(self, x: Array, b: Array) -> Array:
+    def _remainder(self, pair: Array, b: Array) -> Array:
         """b, less what the neighbours contribute, unless a loop sees to that on its way."""
         if self._fused:
             return b
-        if x.ndim == 1:
-            return b - self.matrix @ x
-        return b - np.array([self.matrix @ x[0], self._transposed @ x[1]])
+        return b - np.array([self.matrix @ pair[0], self._transposed @ pair[1]])
 
     @cached_property
     def _transposed(self) -> Sparse:
