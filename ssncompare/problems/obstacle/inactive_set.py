@@ -12,8 +12,8 @@ from ssncompare.newton.log import Log
 from ssncompare.problems.obstacle.problem import Obstacle
 from ssncompare.space.scale import ratio, working_scale
 
-_LONGEST_RIM = 6
-"""Times n: with up to so many nodes on the free boundary, a dense system on them is fastest."""
+# Times n: the nodes on the free boundary up to which a dense system on them beats the other way.
+_RIM_AGAINST_FACTOR, _RIM_AGAINST_MULTIGRID = 6, 4
 _FORCING = 1e-3
 _SETTLED = 5e-4
 
@@ -29,7 +29,7 @@ class Contact(ActiveSet):
         return self._relative(point, point.move + self._displacement(point.inactive * point.force))
 
     def solve(self, point: Partition, rhs: Array) -> Array:
-        if (found := self.by_transforms(point, rhs)) is not None:
+        if (found := self.by_transforms(point, rhs, _RIM_AGAINST_FACTOR)) is not None:
             return found
         problem, operator, step = self.problem, self.problem.operator, np.zeros_like(rhs)
         if (free := np.flatnonzero(point.inactive)).size:
@@ -38,14 +38,13 @@ class Contact(ActiveSet):
             step[free] = solver.solve(rhs[free])
         return step
 
-    def by_transforms(self, point: Partition, rhs: Array) -> Array | None:
+    def by_transforms(self, point: Partition, rhs: Array, longest_rim: int) -> Array | None:
         problem, operator = self.problem, self.problem.operator
         if operator.sine is None or problem.space.dimension != 2:
             return None
         # Holding the active nodes that have a free neighbour cuts off all the others.
         rim = np.flatnonzero((operator.stiffness @ point.inactive != 0) & ~point.inactive)
-        short = len(rim) <= _LONGEST_RIM * problem.n
-        return operator.sine.solve_pinned(rhs, rim) if short else None
+        return operator.sine.solve_pinned(rhs, rim) if len(rim) <= longest_rim * problem.n else None
 
     def _displacement(self, force: Array) -> Array:
         """As large as any that the force can cause."""
@@ -65,7 +64,8 @@ class InexactContact(Contact):
         self._free = np.ones(problem.unknowns, dtype=bool)
 
     def solve(self, point: Partition, rhs: Array) -> Array:
-        if self._transforms and (found := self.by_transforms(point, rhs)) is not None:
+        found = self.by_transforms(point, rhs, _RIM_AGAINST_MULTIGRID) if self._transforms else None
+        if found is not None:
             return found
         self._transforms = False
         free = point.inactive
