@@ -25,7 +25,8 @@ def solver_clock() -> float:
 @cache
 def _load() -> tuple[ModuleType | None, float]:
     began, loops = time.perf_counter(), None
-    # Numba may not fit this NumPy, or find no folder for its cache.
-    with suppress(ImportError, RuntimeError):
+    # Numba may not fit this NumPy, or find no folder for its cache. Whatever keeps the loops from
+    # loading, NumPy can do their work.
+    with suppress(Exception):
         loops = import_module("ssncompare.linalg.loops")
     return loops, time.perf_counter() - began

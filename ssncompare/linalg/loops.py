@@ -8,10 +8,10 @@ loops, so each does all its work on a block of rows before it goes on.
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
 from ssncompare.arrays import Array, Indices
+from ssncompare.linalg.numba_cache import compile_cached
 
 Loop = Callable[..., None]
 
@@ -26,7 +26,7 @@ _STENCIL, _STENCILS = f"{_VECTOR}, i8[:, ::1]", f"{_VECTOR}, i8[:, :, ::1]"
 def _compiled(*arguments: str) -> Callable[[Loop], Loop]:
     """For both precisions, where the types of the `arguments` say "real"."""
     signatures = {f"({', '.join(arguments).replace('real', kind)})" for kind in ("f4", "f8")}
-    return numba.njit(sorted(signatures), cache=True)
+    return lambda loop: compile_cached(loop, sorted(signatures))
 
 
 @_compiled(_STENCIL, _VECTOR, _VECTOR, _VECTOR, "i8")
