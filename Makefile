@@ -9,8 +9,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 report: $(READY)
 	$(BIN)/ssncompare run sparse-control torsion
 
+# A test that lacks a system program is skipped. With TESTS=--no-skips it fails.
 test: $(READY)
-	$(BIN)/pytest --numprocesses auto --dist worksteal
+	$(BIN)/pytest --numprocesses auto --dist worksteal $(TESTS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Models without a Problem class, which their NLP judges, and solvers that are programs."""
 
+import shutil
 import sys
 
 import casadi
@@ -173,6 +174,7 @@ def test_a_discretised_dae_model_judges_a_control():
     assert study.runs["objective"].tolist() == pytest.approx([0.5, 0.5])
 
 
+@pytest.mark.skipif(not shutil.which("octave-cli"), reason="it needs Octave's program octave-cli")
 def test_the_octave_example_agrees_with_its_nlp(tmp_path):
     cli("run", ROOT / "examples" / "obstacle_in_octave.py", "--sizes", "16,32", cwd=tmp_path)
     runs = runs_in(tmp_path / "results")
