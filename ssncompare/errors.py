@@ -1,6 +1,7 @@
 """The errors that ssncompare raises on purpose."""
 
 import difflib
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -17,6 +18,25 @@ class SolveError(RuntimeError):
         super().__init__(message)
         self.fields = fields or {}
         """What the solver returned."""
+
+
+class PictureWarning(UserWarning):
+    """A picture is missing because of a fault in it. The answer and the tables are not affected."""
+
+
+def picture_fault(error: Exception) -> str:
+    return f"a picture could not be made ({type(error).__name__}: {error})"
+
+
+@contextmanager
+def optional_picture(place: str) -> Iterator[None]:
+    """Turn a fault in a picture into a warning. A file that cannot be written is still an error."""
+    try:
+        yield
+    except (InputError, OSError):
+        raise
+    except Exception as error:
+        warnings.warn(f"{place}: {picture_fault(error)}", PictureWarning, stacklevel=1)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """One solve, in the caller's own process."""
 
 import io
+import warnings
 from collections.abc import Mapping
 from dataclasses import fields as dataclass_fields
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ssncompare.arrays import Array, Fields
-from ssncompare.errors import InputError, SolveError
+from ssncompare.errors import InputError, PictureWarning, SolveError, optional_picture
 from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
 from ssncompare.problems.ode import OdeProblem
 from ssncompare.report.findings import history_log
@@ -52,9 +53,6 @@ class Solution:
 
     def save(self, folder: str | Path) -> list[Path]:
         """Write the fields (.npz, and .vtu on a domain), the history and pictures; name them."""
-        from ssncompare.report.pictures import draw
-        from ssncompare.report.style import house_style, png_bytes
-
         make_folder(folder := Path(folder))
         problem, run = self._judged.problem, self._run
         stem = f"{slug(run.case.name)}-{slug(run.solver.name)}-n{run.n}"
@@ -63,9 +61,8 @@ class Solution:
         present: Fields = {name: value for name, value in stored.items() if value is not None}
         np.savez(arrays, **present)
         contents = {".npz": arrays.getvalue(), "-history.csv": csv_text(self.history).encode()}
-        with house_style():
-            for index, panel in enumerate(pictures_of(problem, self._judged.result), 1):
-                contents[f"-{index}.png"] = png_bytes(draw(panel))
+        for index, (_, png) in enumerate(self._pictures(), 1):
+            contents[f"-{index}.png"] = png
         paths = [folder / f"{stem}{ending}" for ending in contents]
         for path, content in zip(paths, contents.values(), strict=True):
             write_atomically(path, content)
@@ -82,12 +79,24 @@ class Solution:
                 paths += [folder / ledger.write(name, content) for name, content in own.items()]
         return paths
 
+    def _pictures(self) -> list[tuple[str, bytes]]:
+        """The title and the PNG of each picture that can be made, with a warning for the others."""
+        from ssncompare.report.pictures import draw
+        from ssncompare.report.style import house_style, png_bytes
+
+        name, pictures = self._run.case.name, []
+        panels, fault = pictures_of(self._judged.problem, self._judged.result)
+        if fault:
+            warnings.warn(f"{name}: {fault}", PictureWarning, stacklevel=1)
+        for panel in panels:
+            with optional_picture(f"{name}, {panel.title}"), house_style():
+                pictures.append((panel.title, png_bytes(draw(panel))))
+        return pictures
+
     def _repr_html_(self) -> str:
         from ssncompare.report import notebook
-        from ssncompare.report.pictures import draw
 
-        panels = pictures_of(self._judged.problem, self._judged.result)
-        shown = ((panel.title, draw(panel)) for panel in panels)
+        shown = self._pictures()
         text = "; ".join(filter(None, (repr(self), self.message)))
         return notebook.cell(text, [history_log(self.history)] * (len(self.history) > 0), shown)
 

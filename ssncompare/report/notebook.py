@@ -5,6 +5,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
+from ssncompare.errors import optional_picture
 from ssncompare.report.charts import charts
 from ssncompare.report.markup import Table
 from ssncompare.report.pages import render
@@ -29,7 +30,9 @@ def figures(tables: Tables, key: CaseKey, kinds: Sequence[str]) -> Iterator[tupl
             (c, f) for kind, c, f in charts(runs, iterations, summary, styles) if kind in kinds
         ]
         pictures = [picture for picture in tables.pictures[key] if picture.kind in kinds]
-        found += [(picture.caption, draw(picture.panel)) for picture in pictures]
+        for picture in pictures:
+            with optional_picture(f"{key[0]}, {picture.panel.title}"):
+                found.append((picture.caption, draw(picture.panel)))
         if "profile" in kinds and (profile := performance_profile(tables.runs, styles)):
             found.append(profile)
     for caption, figure in found:
@@ -38,7 +41,11 @@ def figures(tables: Tables, key: CaseKey, kinds: Sequence[str]) -> Iterator[tupl
         yield caption, figure
 
 
-def cell(text: str, tables: Sequence[Table], shown: Iterable[tuple[str, Figure]]) -> str:
-    with house_style():
-        saved = [SavedFigure("", caption, png_bytes(figure)) for caption, figure in shown]
+def cell(text: str, tables: Sequence[Table], shown: Iterable[tuple[str, Figure | bytes]]) -> str:
+    """`shown` holds captions, each with a figure or its PNG."""
+    saved = []
+    for caption, figure in shown:
+        with optional_picture(caption), house_style():
+            png = figure if isinstance(figure, bytes) else png_bytes(figure)
+            saved.append(SavedFigure("", caption, png))
     return render("cell.html", text=text, tables=tables, figures=saved)

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ssncompare.errors import InputError
+from ssncompare.errors import InputError, optional_picture
 from ssncompare.problems.base import RESIDUAL_LIMIT
 from ssncompare.report import evidence, findings
 from ssncompare.report.charts import Styles, charts
@@ -73,8 +73,9 @@ def _pages(tables: Tables, write: Writer, illustrated: Collection[str] | None) -
             for name in tables.runs["model"].unique()
         ]
         profiles = []
-        if profile := performance_profile(tables.runs, styles):
-            profiles.append(save(profile[1], write, "performance-profile", profile[0]))
+        with optional_picture("the performance profile"):
+            if profile := performance_profile(tables.runs, styles):
+                profiles.append(save(profile[1], write, "performance-profile", profile[0]))
     overview = findings.overview(tables)
     overview.links = [case.anchor for model in models for case in model.cases]
     values = {
@@ -149,11 +150,13 @@ def _case_section(
     )
     if write is None:
         return section
-    for kind, caption, figure in charts(runs, history, summary, styles):
-        section.figures.append(save(figure, write, f"{section.anchor}-{kind}", caption))
+    with optional_picture(name):
+        for kind, caption, figure in charts(runs, history, summary, styles):
+            section.figures.append(save(figure, write, f"{section.anchor}-{kind}", caption))
     for index, picture in enumerate(tables.pictures[entry["name"], entry["label"]], 1):
         stem = f"{section.anchor}-{picture.kind}-{index}"
-        section.figures.append(save(draw(picture.panel), write, stem, picture.caption))
+        with optional_picture(f"{name}, {picture.panel.title}"):
+            section.figures.append(save(draw(picture.panel), write, stem, picture.caption))
     return section
 
 

@@ -36,6 +36,8 @@ class Record:
     """−1 if the objective is to be maximised."""
     restored: bool = False
     """Whether it was made from the tables, and so has no answer to compare or to resume from."""
+    picture_fault: str = ""
+    """Why an accepted answer has no `panels`, if a fault prevented them."""
 
     @classmethod
     def failure(cls, status: Status, message: str, **columns: Any) -> "Record":
@@ -51,7 +53,9 @@ class Record:
 
     def to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {}
-        text = json.dumps(_encode(vars(self), arrays), default=str)
+        # Left out where it is empty, so that release 2 can still read the record.
+        stored = {k: v for k, v in vars(self).items() if k != "picture_fault" or v}
+        text = json.dumps(_encode(stored, arrays), default=str)
         buffer = io.BytesIO()
         np.savez(buffer, record=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
         return buffer.getvalue()

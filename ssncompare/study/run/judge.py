@@ -1,5 +1,6 @@
 """The problem's judgement of a solver's result."""
 
+import io
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ssncompare.arrays import Fields
+from ssncompare.errors import picture_fault
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Problem
 from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
 from ssncompare.problems.convex import DISTANCE, Accuracy, ConvexProblem
 from ssncompare.problems.plain import PlainProblem
 from ssncompare.result import Result, Status
-from ssncompare.space.panels import Panel
+from ssncompare.space.panels import Curves, Map, Panel
 from ssncompare.space.sample import Sample, norm
 from ssncompare.space.scale import Scale, apparent_objective_scale, apparent_scale
 from ssncompare.study.conclude.agreement import Answer, Opinion
@@ -74,8 +76,10 @@ class Judged:
         row["norm"] = norm(sample.values, sample.weights)
         row |= {"error_scale": self.scale.size, "absolute_floor": self.scale.floor}
         row |= {"objective_size": self.objective_size, "objective_scale": self.objective_scale}
-        panels = pictures_of(problem, result) if self.status == Status.CONVERGED else []
-        record = Record(row, result.history, sample, problem.convex, panels, feasible=self.feasible)
+        record = Record(row, result.history, sample, problem.convex, feasible=self.feasible)
+        if self.status == Status.CONVERGED:
+            record.panels, record.picture_fault = pictures_of(problem, result)
+            row["message"] = "; ".join(filter(None, (self.message, record.picture_fault)))
         record.fields = self._fields() if with_fields else {}
         if isinstance(problem, PlainProblem):
             record.judge, record.sense = "nlp", problem.sense
@@ -100,9 +104,19 @@ class Judged:
         }
 
 
-def pictures_of(problem: Problem, result: Result) -> list[Panel]:
-    parts = problem.part_pictures() if isinstance(problem, PdeProblem) else []
-    return [*problem.pictures(result), *parts]
+def pictures_of(problem: Problem, result: Result) -> tuple[list[Panel], str]:
+    """The panels, or none and a description of their fault, which must not cost the answer."""
+    try:
+        parts = problem.part_pictures() if isinstance(problem, PdeProblem) else []
+        panels = [*problem.pictures(result), *parts]
+        if not isinstance(problem, BuiltinProblem):
+            if not all(isinstance(panel, Map | Curves) for panel in panels):
+                raise TypeError("`pictures` must return a list of what `space.picture` returns")
+            # A user's panel that cannot be stored would take the whole record with it.
+            Record.read(io.BytesIO(Record({}, panels=panels).to_bytes()))
+    except Exception as error:
+        return [], picture_fault(error)
+    return panels, ""
 
 
 def judge(problem: Problem, result: Result, seconds: float, *, regularised: bool = False) -> Judged:

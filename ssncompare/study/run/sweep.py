@@ -2,12 +2,13 @@
 
 import io
 import time
+import warnings
 from collections.abc import Collection, Generator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ssncompare.errors import InputError
+from ssncompare.errors import InputError, PictureWarning
 from ssncompare.result import Status
 from ssncompare.study.conclude.tables import disputes
 from ssncompare.study.conclude.verdict import verdict
@@ -116,6 +117,9 @@ class Sweep:
                     if folder:
                         folder.add(record)
                 announce(record)
+                if record.picture_fault:
+                    place = f"{record.row['model']}, {record.row['solver']}"
+                    warnings.warn(f"{place}: {record.picture_fault}", PictureWarning, stacklevel=1)
 
     def _refine(
         self, results: Results, progress: Progress, folder: Folder | None, end: float

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ssncompare.errors import located
+from ssncompare.errors import located, optional_picture
 from ssncompare.nlp.options import DEFAULT_OPTIONS
 from ssncompare.study.conclude.summary import summary_table
 from ssncompare.study.conclude.tables import (
@@ -119,4 +119,7 @@ def _best_pictures(records: Sequence[Record]) -> list[Picture]:
     for record in sorted(records, key=lambda record: -record.row["n"]):
         further = record.panels[len(pictures) :]
         pictures += [Picture(record.row["solver"], record.row["n"], panel) for panel in further]
-    return [*pictures, picture] if (picture := difference_picture(records)) else pictures
+    with optional_picture("the difference between the sides"):
+        if picture := difference_picture(records):
+            pictures.append(picture)
+    return pictures
