@@ -10,9 +10,11 @@ from contextlib import suppress
 import numpy as np
 from scipy import sparse
 
-from ssncompare.arrays import Array, LinearMap
+from ssncompare.arrays import Array
 from ssncompare.convex.composite import Composite
 from ssncompare.linalg.direct import Cholesky
+from ssncompare.linalg.eigenvalue import least_eigenvalue
+from ssncompare.linalg.verified import VerifiedSolver
 from ssncompare.space.scale import ROUNDING, variation
 
 _PESSIMISTIC = 10
@@ -31,11 +33,6 @@ def control_radius(defect: float, gap: float, alpha: float) -> float:
     return float(np.sqrt((defect**2 / 2 + 2 * gap) / alpha))
 
 
-def compliance(inverse: LinearMap, weights: Array) -> float:
-    """A bound on ‖x‖² / ⟨x, Qx⟩: by the maximum principle, the peak response to a unit load."""
-    return float(np.abs(inverse(weights)).max())
-
-
 def radii(
     form: Composite,
     x: Array,
@@ -44,7 +41,10 @@ def radii(
     softness: float,
     origin: float = 0.0,
 ) -> Iterator[float]:
-    """Bounds on the L² norm of x − x*, each dearer than the last. `softness` is Q's compliance."""
+    """Bounds on the L² norm of x − x*, each dearer than the last.
+
+    `softness` is a bound on ‖x‖² / ⟨x, Qx⟩.
+    """
     defect, rounding = form.defect(x, multipliers), ROUNDING * (np.abs(x) + abs(origin))
     pairs = list(zip(form.parts, multipliers, strict=True))
     gap = sum(p.term.gap(p.operator @ x, each, p.magnitudes @ rounding) for p, each in pairs)
@@ -64,6 +64,7 @@ def radii(
         cap = _STIFFEST * form.hessian.diagonal().max() / part.matrix.power(2).sum(axis=1).max()
         matrix = matrix + part.matrix.T @ sparse.diags_array(np.minimum(springs, cap)) @ part.matrix
     with suppress(np.linalg.LinAlgError):
-        inverse = Cholesky().factorise(matrix).solve
+        inverse = VerifiedSolver(matrix, lambda: Cholesky().factorise(matrix)).solve
         radius = error_radius(np.sqrt(abs(defect @ inverse(defect))), 2 * gap)
-        yield np.sqrt(compliance(inverse, weights)) * radius
+        if (least := least_eigenvalue(matrix, weights, inverse)).proved:
+            yield radius / np.sqrt(least.value)

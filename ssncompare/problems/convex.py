@@ -11,6 +11,8 @@ import numpy as np
 from ssncompare.arrays import Array, Fields
 from ssncompare.convex import bounds
 from ssncompare.convex.composite import Composite
+from ssncompare.linalg.choice import worth_factorising
+from ssncompare.linalg.eigenvalue import LeastEigenvalue, least_eigenvalue
 from ssncompare.model.schema import DataT
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT
 from ssncompare.problems.builtin import BuiltinProblem, Feasibility, PdeProblem
@@ -164,8 +166,22 @@ class EnergyProblem(ConvexProblem[DataT], PdeProblem[DataT]):
         return self.space.weights if self.unknowns == self.space.size else self.operator.weights
 
     @cached_property
+    def convexity(self) -> LeastEigenvalue:
+        """Raises `LinAlgError` unless the energy is strictly convex."""
+        matrix = self.form.hessian
+        least = least_eigenvalue(
+            matrix if self.operator.symmetric else (matrix + matrix.T) / 2,
+            self.weights,
+            self.form.inverse,
+            may_factorise=worth_factorising(self.unknowns, self.space.dimension),
+        )
+        if not least.value > 0:
+            raise np.linalg.LinAlgError("the energy's matrix is not positive definite")
+        return least
+
+    @property
     def compliance(self) -> float:
-        return bounds.compliance(self.form.inverse, self.weights)
+        return 1 / self.convexity.value
 
     @property
     def modulus(self) -> float:
@@ -188,11 +204,11 @@ class EnergyProblem(ConvexProblem[DataT], PdeProblem[DataT]):
         x, multipliers = self.primal_dual(fields)
         form, weights = self.form, self.weights
         for radius in bounds.radii(form, x, multipliers, weights, self.compliance, self.origin):
-            yield Enclosure(self.whole(self.origin + x), radius)
+            yield Enclosure(self.whole(self.origin + x), radius, self.convexity.proved)
         # The point that the multipliers balance has no defect for a soft Q to magnify.
         x = x + form.inverse(form.defect(x, multipliers))
         radius = next(bounds.radii(form, x, multipliers, weights, self.compliance, self.origin))
-        yield Enclosure(self.whole(self.origin + x), radius)
+        yield Enclosure(self.whole(self.origin + x), radius, self.convexity.proved)
 
     def at_rest(self, fields: Fields) -> Iterator[Fields]:
         for level in dict.fromkeys((self.origin, 0.0)):

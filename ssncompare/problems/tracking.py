@@ -37,7 +37,7 @@ class Dual(Composite):
             return operator.stiffness @ operator.apply_adjoint(adjoint)
 
         def inverse(force: Array) -> Array:
-            return operator.solve_adjoint(operator.solver.solve(force))
+            return operator.solve_adjoint(operator.verified_solver.solve(force))
 
         return cls(Map(normal, normal), operator.stiffness @ target, [cost], inverse, operator)
 
@@ -172,7 +172,7 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
 
     def linearised(self, control: Array, fields: Fields) -> tuple[Array, Any, LinearSolver]:
         """The control's state, and N'(y) and a solver for A + N'(y) if there is a nonlinearity."""
-        return self.operator.solve(control), 0.0, self.operator.solver
+        return self.operator.solve(control), 0.0, self.operator.verified_solver
 
     def enclosure(self, control: Array, state: Array, adjoint: Array, pull: Array) -> Enclosure:
         """`pull` is z − y − A*p."""

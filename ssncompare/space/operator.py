@@ -18,6 +18,7 @@ from ssncompare.linalg.modal import Axis, ModalSolver
 from ssncompare.linalg.separable import SeparableSolver
 from ssncompare.linalg.sine import SineSolver
 from ssncompare.linalg.stiffness import Stiffness, inclusions_of, plus
+from ssncompare.linalg.verified import VerifiedSolver
 from ssncompare.space.base import Coefficients, Space, evaluate
 from ssncompare.space.box import Box, NodeGrid
 from ssncompare.space.pointwise import shrink
@@ -124,6 +125,11 @@ class EllipticOperator:
         ):
             return SeparableSolver(self.stiffness, space.interior_shape, *flow_axes)
         return self.solver_with(None)
+
+    @cached_property
+    def verified_solver(self) -> VerifiedSolver:
+        """The same, with each answer checked against K. A judgement rests on no other."""
+        return VerifiedSolver(self.stiffness, lambda: self.solver)
 
     def solver_with(self, diagonal: Array | None, cholesky: Cholesky | None = None) -> LinearSolver:
         """A solver for K plus a diagonal. `cholesky` lends its analysis, if it is factorised."""
@@ -236,11 +242,11 @@ class EllipticOperator:
 
     def solve(self, source: Array) -> Array:
         """A⁻¹ source."""
-        return self.solver.solve(self.weights * source)
+        return self.verified_solver.solve(self.weights * source)
 
     def solve_adjoint(self, source: Array) -> Array:
         """A⁻* source."""
-        return self.solver.solve_transposed(self.weights * source)
+        return self.verified_solver.solve_transposed(self.weights * source)
 
     def defect(self, values: Array, source: Array, *, adjoint: bool = False) -> Array:
         """source − A values, less what rounding `values` to double precision accounts for.

@@ -45,17 +45,18 @@ class Evolution:
         states = np.ascontiguousarray((self.coupling @ -control.T).T)
         if source is not None:
             states += self.step.weights * source
-        previous = initial
+        previous, solver = initial, self.step.verified_solver
         for row in states:
-            previous = row[:] = self.step.solver.solve(row + self.inertia * previous)
+            previous = row[:] = solver.solve(row + self.inertia * previous)
         return states
 
     def adjoint(self, source: Array) -> Array:
         """March backward in time, through the transposed steps: −∂p/∂t + A*p = source."""
         adjoints = self.step.weights * source
         following: Array | float = 0.0
+        solver = self.step.verified_solver
         for row in adjoints[::-1]:
-            following = row[:] = self.step.solver.solve_transposed(row + self.inertia * following)
+            following = row[:] = solver.solve_transposed(row + self.inertia * following)
         return adjoints
 
     def inflow(self, adjoint: Array) -> Array:

@@ -155,7 +155,7 @@ class EllipticControl(ControlSetting):
     def linearised(self, control: Array, fields: Fields) -> tuple[Array, Array, LinearSolver]:
         """As a correction of the answer's state, which so stays on its bounds."""
         value, slope, _ = self.nonlinear_terms(state := fields["state"])
-        operator, solver = self.operator, self.linearised_solver(slope)
+        operator, solver = self.operator, self.verified_solver(slope)
         source = self.source + (forcing := self.forcing(control)) - value
         defects = [shrink(operator.defect(state, source), ROUNDING * np.abs(forcing))]
         if self.bounds_state and defects[0].any():
@@ -225,7 +225,7 @@ class EllipticControl(ControlSetting):
         operator, source = self.operator, self.source - value + slope * state
         matrix = plus(operator.stiffness, operator.weights * slope)
         bounds = (self.lower, self.upper), (self.state_lower, self.state_upper)
-        solver, loads = self.linearised_solver(slope), self.seat.loads()
+        solver, loads = self.verified_solver(slope), self.seat.loads()
         return Reachable(matrix, solver, operator.weights, source, loads, *bounds)
 
     def _state_bounds_gap(self, state: Array, pull: Array) -> tuple[float, float, bool]:

@@ -11,6 +11,8 @@ from ssncompare.convex.terms import Piecewise
 from ssncompare.errors import InputError
 from ssncompare.linalg.choice import LinearSolver
 from ssncompare.linalg.direct import Cholesky
+from ssncompare.linalg.stiffness import plus
+from ssncompare.linalg.verified import VerifiedSolver
 from ssncompare.model.fields import sample_bounds
 from ssncompare.model.schema import ModelTables
 from ssncompare.problems.elliptic_control.control import Seat
@@ -143,6 +145,14 @@ class ControlSetting(TrackingProblem[ControlData]):
         if not slope.any():
             return operator.solver
         return operator.solver_with(operator.weights * slope, cholesky)
+
+    def verified_solver(self, slope: Array) -> LinearSolver:
+        """The same for the judge."""
+        operator = self.operator
+        if not slope.any():
+            return operator.verified_solver
+        matrix = plus(operator.stiffness, operator.weights * slope)
+        return VerifiedSolver(matrix, lambda: self.linearised_solver(slope))
 
     def violation(self, state: Array) -> Array:
         """By how much a state leaves its bounds: positive above them, negative below."""

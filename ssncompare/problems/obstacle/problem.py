@@ -13,6 +13,7 @@ from ssncompare.convex.composite import Composite, Part
 from ssncompare.convex.terms import box, touches
 from ssncompare.errors import InputError
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
+from ssncompare.linalg.verified import VerifiedSolver
 from ssncompare.model.fields import Constant, FieldValue, sample_bounds
 from ssncompare.model.schema import ModelTables, Table, default
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT
@@ -124,9 +125,11 @@ class Obstacle(EnergyProblem[ObstacleData]):
     def _solver(self) -> LinearSolver:
         operator = self.operator
         if operator.symmetric:
-            return operator.solver
+            return operator.verified_solver
         even = (operator.stiffness + operator.stiffness.T) / 2
-        return elliptic_solver(even, self.space.dimension, symmetric=True)
+        return VerifiedSolver(
+            even, lambda: elliptic_solver(even, self.space.dimension, symmetric=True)
+        )
 
     @cached_property
     def data_size(self) -> float:

@@ -15,6 +15,7 @@ from ssncompare.convex.composite import Composite, Part
 from ssncompare.convex.terms import touches
 from ssncompare.errors import InputError
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
+from ssncompare.linalg.verified import VerifiedSolver
 from ssncompare.model.fields import Field, FieldValue, NonNegative, Positive
 from ssncompare.model.schema import DataT, Domain, ModelTables, NewtonOptions, Table, default
 from ssncompare.problems.convex import EnergyProblem
@@ -74,9 +75,10 @@ class TotalVariation(EnergyProblem[DataT]):
     @cached_property
     def solver(self) -> LinearSolver:
         if not self.free_boundary:
-            return self.operator.solver
-        return self.operator.cosine or elliptic_solver(
-            self.stiffness, self.space.dimension, symmetric=True
+            return self.operator.verified_solver
+        matrix, operator, dimension = self.stiffness, self.operator, self.space.dimension
+        return VerifiedSolver(
+            matrix, lambda: operator.cosine or elliptic_solver(matrix, dimension, symmetric=True)
         )
 
     @cached_property

@@ -121,6 +121,16 @@ def pictures_of(problem: Problem, result: Result) -> tuple[list[Panel], str]:
 
 def judge(problem: Problem, result: Result, seconds: float, *, regularised: bool = False) -> Judged:
     """Recompute everything from the fields. A claim of success stands only if they bear it out."""
+    try:
+        return _judge(problem, result, seconds, regularised)
+    except np.linalg.LinAlgError as error:
+        if not isinstance(problem, BuiltinProblem):
+            raise
+        message = f"the judge cannot decide about this answer, because {error}"
+        return Judged(problem, result, seconds, Status.INACCURATE, message)
+
+
+def _judge(problem: Problem, result: Result, seconds: float, regularised: bool) -> Judged:
     judged = Judged(problem, result, seconds, Status(result.status), result.message)
     fields, accuracy = result.fields, None
     usable = bool(fields) and all(np.isfinite(value).all() for value in fields.values())
