@@ -4,6 +4,7 @@ The fields are `state`, u on the unknown nodes, and `dual`, λ on the cells of t
 They solve A u + Λ*(gλ) = f with |λ| ≤ 1 and λ·Λu = |Λu|. Only u is unique.
 """
 
+import warnings
 from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
@@ -128,6 +129,8 @@ class TotalVariation(EnergyProblem[DataT]):
     def rigid(self, state: Array) -> Mask:
         """The unknown nodes that mostly touch cells with Λu = 0, to the accuracy of an answer."""
         term = self.cells.term
+        if not term.weights.size:  # With g = 0 everywhere there is no cell.
+            return np.zeros(self.unknowns, dtype=bool)
         strain = term.lengths(self.cells.matrix @ (state - self.origin) - term.centre)
         return self.cells.on_nodes(1.0 * touches(strain, 0.0, self.free_strain)) > 0.5
 
@@ -265,7 +268,7 @@ class Friction(TotalVariation[FrictionData]):
             )
         self.require_anchor()
         self.require_energy()
-        rubbing = self.boundary.weights(self.boundary.rest)
+        rubbing = self.boundary.weights(~self.boundary.fixed_facets)
         trace = Cells.of_trace(
             space, self.nodes, rubbing, self.data.friction, self.whole(np.zeros(self.unknowns))
         )
@@ -277,6 +280,14 @@ class Friction(TotalVariation[FrictionData]):
             self.origin = float(shrink(self._force.sum(), trace.term.weights.sum()) / spring.sum())
         self.cells = replace(trace, term=replace(trace.term, centre=-self.origin))
         self.load = self._force - self.origin * spring
+
+    def check(self) -> None:
+        super().check()
+        if self.boundary.fixed_facets.all():
+            warnings.warn(
+                "data.friction: it has no effect, because every part of the boundary has a `value`",
+                stacklevel=1,
+            )
 
     @cached_property
     def free_state(self) -> Array:
