@@ -54,10 +54,12 @@ class Box(Space):
         coefficients, mean = coefficients or Coefficients(), (0.5, 0.5)
         slopes = [(-1 / spacing, 1 / spacing) for spacing in self.spacings]
         # Each term is a coefficient, and the stencils of the test and the trial function by axis.
-        terms: list[tuple[Coefficient, Stencils, Stencils]] = [(coefficients.reaction, {}, {})]
-        for (j, k), entry in coefficients.diffusion_entries(self.dimension).items():
+        terms: list[tuple[Coefficient | Array, Stencils, Stencils]] = [
+            (coefficients.reaction, {}, {})
+        ]
+        for (j, k), diffusion in self._diffusion(coefficients).items():
             # A mixed derivative is taken at the centres of the cells that its two axes span.
-            terms.append((entry, {k: mean, j: slopes[j]}, {j: mean, k: slopes[k]}))
+            terms.append((diffusion, {k: mean, j: slopes[j]}, {j: mean, k: slopes[k]}))
         for k, entry in enumerate(coefficients.drift):
             terms.append((entry, {k: slopes[k]}, {k: mean}))
         for k, entry in enumerate(coefficients.convection):
@@ -156,11 +158,39 @@ class Box(Space):
         sets = {label: inside[nodes] for label, inside in sets.items()}
         return Map(title, self.axes[0][shown], self.axes[1][shown], values[nodes], outlines=sets)
 
+    def _diffusion(
+        self, coefficients: Coefficients
+    ) -> Mapping[tuple[int, int], Coefficient | Array]:
+        """The entries of the diffusion matrix D, for `_add_form`.
+
+        If D has entries off its diagonal, all are sampled at the centres of the cells. A cell's
+        energy is then the mean of gᵀDg over its corners, where g holds the difference quotients
+        along the edges that meet there. So a positive definite D gives a positive energy.
+        """
+        entries = coefficients.diffusion_entries(self.dimension)
+        if all(j == k for j, k in entries):
+            return entries
+        return {
+            axes: self._mean_of_cells(entry, axes) if callable(entry) else entry
+            for axes, entry in entries.items()
+        }
+
+    def _mean_of_cells(self, coefficient: Coefficient, spanned: tuple[int, int]) -> Array:
+        """For each edge or face along the `spanned` axes, the mean over the cells that share it."""
+        centres = [self._midpoints(axis) for axis in range(self.dimension)]
+        values = evaluate(coefficient, _tensor_points(centres)).reshape([*map(len, centres)])
+        for axis in set(range(self.dimension)) - set(spanned):
+            cells = np.moveaxis(values, axis, 0)
+            if len(cells) < self._side():  # The nodes at the two ends have one cell each.
+                cells = np.concatenate([cells[:1], cells, cells[-1:]])
+            values = np.moveaxis((cells[:-1] + cells[1:]) / 2, 0, axis)
+        return values.ravel()
+
     def _add_form(
         self,
         diagonals: dict[int, Array],
         side: int,
-        coefficient: Coefficient,
+        coefficient: Coefficient | Array,
         test: Stencils,
         trial: Stencils,
     ) -> None:
