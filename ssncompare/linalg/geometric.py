@@ -82,7 +82,10 @@ class Hierarchy:
         symmetric: bool,
         real: type,
     ) -> None:
-        """`prolongations` are as from `Space.prolongations`."""
+        """`prolongations` are as from `Space.prolongations`.
+
+        Raises `LinAlgError` if a coarse grid shows that the matrix is indefinite.
+        """
         self.matrix, self.real, self.levels = matrix, real, list[Level]()
         self.dimension, matrix = dimension, by_diagonals(matrix)
         self.product = (symmetric_product(matrix) if symmetric else None) or self.matrix.dot
@@ -90,6 +93,8 @@ class Hierarchy:
         for factors in prolongations:
             self.levels.append(Level(matrix, factors, symmetric, real))
             matrix = coarsened(matrix, factors)
+            if matrix.diagonal().min() <= 0:
+                raise np.linalg.LinAlgError("the matrix is not positive definite")
             if matrix.shape[0] <= _COARSEST[dimension]:
                 break
         scalings = [*(level.scaling for level in self.levels), matrix.diagonal() ** -0.5]

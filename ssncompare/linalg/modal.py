@@ -14,6 +14,7 @@ class Axis:
     """The modes of −coupling · δ² on n cells, orthonormal for the root of the trapezoid rule.
 
     An end is clamped if its transfer is infinite. Otherwise that, times 2/h, adds to its row.
+    A negative transfer can make an eigenvalue negative.
     """
 
     def __init__(self, n: int, coupling: float, ends: tuple[float, float]) -> None:
@@ -21,7 +22,7 @@ class Axis:
         self.size, self._vectors = n + 1 - clamped, None
         waves = np.arange(self.size) + clamped / 2
         self.eigenvalues = 4 * coupling * np.sin(np.pi / 2 * waves / n) ** 2
-        if any(0 < end < np.inf for end in ends):  # No fast transform has these modes.
+        if any(0 < abs(end) < np.inf for end in ends):  # No fast transform has these modes.
             diagonal, links = np.full(n + 1, 2 * coupling), np.full(n, -coupling)
             diagonal[[0, -1]] += ends
             links[[0, -1]] *= np.sqrt(2)

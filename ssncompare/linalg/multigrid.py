@@ -6,28 +6,36 @@ import numpy as np
 import pyamg
 
 from ssncompare.arrays import Array, LinearMap, Sparse
+from ssncompare.linalg.direct import LU
 from ssncompare.linalg.krylov import conjugate_gradients, gmres
 from ssncompare.linalg.stencil import compact
 from ssncompare.linalg.work import count_solves
 
 
 class AlgebraicMultigrid:
-    """A Ruge-Stüben V-cycle, alone as a preconditioner or inside a Krylov method as a solver."""
+    """A Ruge-Stüben V-cycle, alone as a preconditioner or inside a Krylov method as a solver.
+
+    Where that does not converge, as on an indefinite matrix, an LU factor takes over.
+    """
 
     tolerance = 1e-11
 
     def __init__(self, matrix: Sparse, *, symmetric: bool) -> None:
         self._matrix, self._symmetric = compact(matrix, np.float64), symmetric
         self.cycle = algebraic_cycle(self._matrix, thorough=True)
+        self._factor: LU | None = None
 
     def solve(self, rhs: Array) -> Array:
-        count_solves()
+        if self._factor is not None:
+            return self._factor.solve(rhs)
         method = conjugate_gradients if self._symmetric else gmres
         solution = method(
             self._matrix.dot, rhs, self.tolerance, precondition=self.cycle, max_steps=300
         )
         if not solution.converged:
-            raise np.linalg.LinAlgError("multigrid does not converge on this operator")
+            self._factor = LU(self._matrix)
+            return self._factor.solve(rhs)
+        count_solves()
         return solution.x
 
     def solve_transposed(self, rhs: Array) -> Array:

@@ -160,9 +160,12 @@ class EllipticOperator:
             matrix, space, self._hierarchies[real] = self.stiffness, self.space, None
             diagonal = matrix.diagonal()
             if diagonal.max() < _CONTRAST * diagonal.min() and not inclusions_of(matrix):
-                found = Hierarchy(
-                    matrix, space.prolongations(), space.dimension, self.symmetric, real
-                )
+                try:
+                    found = Hierarchy(
+                        matrix, space.prolongations(), space.dimension, self.symmetric, real
+                    )
+                except np.linalg.LinAlgError:
+                    return None
                 if found.levels and worth_factorising(found.coarsest.shape[0], space.dimension):
                     self._hierarchies[real] = found
         return self._hierarchies[real]
@@ -183,9 +186,8 @@ class EllipticOperator:
         axes = [Axis(space.n, c, (v[0], v[-1])) for c, v in zip(stencil[0], lines, strict=True)]
         solver = ModalSolver(axes, self.weights, stencil[1])
         # Under a transfer, each eigenvalue is right only to the rounding of the largest.
-        rounded = np.isfinite(rates[rates > 0]).any()
-        spread = solver.eigenvalues.min() < 1e-7 * solver.eigenvalues.max()
-        return None if rounded and spread else solver
+        rounded, sizes = np.isfinite(rates[rates != 0]).any(), np.abs(solver.eigenvalues)
+        return None if sizes.min() <= (1e-7 * sizes.max() if rounded else 0.0) else solver
 
     @property
     def _plain(self) -> bool:

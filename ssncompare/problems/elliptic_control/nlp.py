@@ -80,6 +80,9 @@ def program(problem: EllipticControl) -> Program:
         nlp.options |= NEAR_A_SOLUTION
     if problem.bounds_state:
         nlp.options["expect_infeasible_problem"] = "yes"
+        # By default IPOPT shifts a bound by 2e-12 once its slack vanishes. That adds to the duality
+        # gap, of which the error is the square root.
+        nlp.options["slack_move"] = 1e-15
 
     # For α = 0 the error is relative to the state, which may be well below its unit.
     allowed = np.abs(
