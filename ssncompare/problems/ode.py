@@ -46,6 +46,11 @@ class OdeProblem(BuiltinProblem[DataT]):
         return norm(fields[name] - values, weights)
 
 
+def dominant_offset(point: Array, motion: Array) -> Array:
+    """The entries of `point` that exceed a hundred times their state's motion, and else 0."""
+    return np.where(np.abs(point) > 100 * motion, point, 0.0)
+
+
 def _exact_values(name: str, exact: Any, count: int, times: Array) -> Array:
     components = exact if isinstance(exact, list) else [exact]
     if len(components) != count or not all(isinstance(entry, Field) for entry in components):

@@ -19,7 +19,7 @@ from ssncompare.model.schema import ModelTables, NewtonOptions, Table, default
 from ssncompare.problems.exit_time.formulas import differentiated
 from ssncompare.problems.exit_time.singular import averaged, singular_arcs
 from ssncompare.problems.exit_time.units import Units, estimate_units
-from ssncompare.problems.ode import OdeProblem
+from ssncompare.problems.ode import OdeProblem, dominant_offset
 from ssncompare.problems.statement import subject_to, total
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
@@ -253,11 +253,11 @@ class ExitTime(OdeProblem[ExitTimeData]):
 
     def compared(self, fields: Fields) -> Sample:
         """The states, averaged over a few nodes: on a singular arc a zigzag is all but free."""
-        states, times = fields["state"], self.nodes[:, None]
+        offset = dominant_offset(self.start, self.units.state)
+        states, times = fields["state"] - offset, self.nodes[:, None]
         for _ in range(min(_AVERAGINGS, self.n - 1)):
             states, times = midway(states), midway(times)
-        size = float(np.linalg.norm(self.units.state))
-        return Sample(states, np.full(len(states), 1 / len(states)), times, size)
+        return Sample(states, np.full(len(states), 1 / len(states)), times)
 
     def arcs(self, fields: Fields) -> list[slice]:
         control = fields["control"] / self.gamma

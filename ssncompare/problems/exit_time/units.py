@@ -18,6 +18,9 @@ _SAMPLES = 64
 _TIMES = np.r_[0, np.geomspace(1e-9, 1e9, 121)]
 _SHARES = np.r_[0, np.geomspace(2**-8, 1, 17)]
 """The steps in which a box grows up to a given time."""
+_OVERESTIMATE = 30.0
+"""A box that exceeds the simulated motion by this factor is not believed."""
+_PIECES, _STEPS_A_PIECE = 4, 16
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,43 @@ def estimate_units(
     start = np.array(origin)
     shares = np.random.default_rng(0).choice([0, 0.25, 0.5, 0.75, 1], (_SAMPLES, len(start)))
     time, low, high = _reachable_box(formulas, start, gamma, shares)
+    units = _units_of_box(formulas, start, delta, gamma, shares, _Box(time, low, high, 0.0))
+    # The box grows without bound where it meets a pole or an instability that a good path avoids.
+    # The judge measures errors against these units, so they must not be far too large.
+    motion = np.fmax(_simulated_motion(formulas, start, gamma, time), np.abs(units.goal - start))
+    inflated = (motion > 0) & (np.maximum(high, -low) > _OVERESTIMATE * motion)
+    if not inflated.any():
+        return units
+    limit = np.where(inflated, motion, np.inf)
+    box = _Box(time, np.maximum(low, -limit), np.minimum(high, limit), 0.0)
+    return _units_of_box(formulas, start, delta, gamma, shares, box)
+
+
+def _simulated_motion(formulas: Formulas, start: Array, gamma: float, time: float) -> Array:
+    """How far random controls of full size typically move each state.
+
+    The simulation ends after `time`, or once an unstable mode has grown by the factor e³.
+    """
+    inputs = len(formulas.control_names)
+    jacobian = formulas.slopes(start[None], np.zeros((1, inputs)))[0][0]
+    growth = np.linalg.eigvals(jacobian).real.max()
+    step = (min(time, 3 / growth) if growth > 0 else time) / (_PIECES * _STEPS_A_PIECE)
+    controls = np.random.default_rng(0).normal(size=(_PIECES, _SAMPLES, inputs))
+    controls *= gamma / np.linalg.norm(controls, axis=2, keepdims=True)
+    # The step is linearly implicit, for the system may be stiff.
+    z, identity = step * jacobian, np.eye(len(start))
+    weight = step * np.linalg.solve(identity - z + z @ z / 2, identity - z / 2)
+    states, motion = np.tile(start, (_SAMPLES, 1)), np.zeros((_SAMPLES, len(start)))
+    for control in np.repeat(controls, _STEPS_A_PIECE, axis=0):
+        states = states + formulas.velocity(states, control) @ weight.T
+        motion = np.fmax(motion, np.abs(states - start))
+    return np.median(motion, axis=0)
+
+
+def _units_of_box(
+    formulas: Formulas, start: Array, delta: float, gamma: float, shares: Array, box: "_Box"
+) -> Units:
+    time, low, high, _ = box
     state = _positive(np.maximum(high, -low), _positive(np.abs(start), 1.0))
     points = start + low + shares * (high - low)
     miss, normals = formulas.terminal(start)

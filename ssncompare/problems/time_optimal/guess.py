@@ -23,7 +23,7 @@ _HOPELESS = 1e30
 
 class Guess(NamedTuple):
     tau: float
-    state: Array
+    displacement: Array
     control: Array
 
 
@@ -58,12 +58,14 @@ def starting_point(problem: TimeOptimal) -> Guess:
     tau = min(trials, key=lambda time: (max(trials[time], 1), time))
     least, control = _least_effort(problem, tau, problem.n)
     if least == _HOPELESS:
-        return _straight(problem, min(natural_time(*data), horizon))
+        natural = natural_time(problem.a, problem.b, problem.shifted.start, problem.shifted.goal)
+        return _straight(problem, min(natural, horizon))
     return Guess(tau, _simulated(problem, tau, control), np.clip(control, -1, 1))
 
 
 def _straight(problem: TimeOptimal, tau: float) -> Guess:
-    state = problem.start + np.outer(problem.nodes, problem.goal - problem.start)
+    start, goal = problem.shifted.start, problem.shifted.goal
+    state = start + np.outer(problem.nodes, goal - start)
     return Guess(tau, state, np.zeros((problem.n, problem.inputs)))
 
 
@@ -113,11 +115,13 @@ def _reach(problem: TimeOptimal, tau: float, steps: int) -> tuple[Array, Array]:
     """The goal is reached if reach · u = way. The rows are of size one."""
     implicit, gain = problem.step_matrices(tau / steps)
     step = np.linalg.inv(implicit)
-    columns, blocks = np.c_[gain, problem.start], []
+    columns, blocks = np.c_[gain, problem.shifted.start], []
+    drift = problem.step_drift(tau / steps)
     for _ in range(steps):
+        columns[:, -1] += drift
         columns = step @ columns
         blocks.append(columns[:, :-1])
-    reach, way = np.hstack(blocks[::-1]), problem.goal - columns[:, -1]
+    reach, way = np.hstack(blocks[::-1]), problem.shifted.goal - columns[:, -1]
     sizes = np.abs(reach).sum(axis=1) + np.abs(way)
     sizes[sizes == 0] = 1
     return reach / sizes[:, None], way / sizes
@@ -145,7 +149,7 @@ def _least_effort(problem: TimeOptimal, tau: float, steps: int) -> tuple[float, 
 
 def _simulated(problem: TimeOptimal, tau: float, control: Array) -> Array:
     implicit, gain = problem.step_matrices(tau / problem.n)
-    step, states = np.linalg.inv(implicit), [problem.start]
-    for push in control @ gain.T:
+    step, states = np.linalg.inv(implicit), [problem.shifted.start]
+    for push in control @ gain.T + problem.step_drift(tau / problem.n):
         states.append(step @ (states[-1] + push))
     return np.array(states)

@@ -28,10 +28,10 @@ _OPTIONS: dict[str, Any] = {
 
 
 class Scaled:
-    """Time and each state in units of the starting point.
+    """Time and each shifted state in units of the starting point.
 
-    With θ the scaled final time, a step divided by h is
-    n (xₖ₊₁ − xₖ) − θ (A xₖ₊₁ + B uₖ) + θ² h/2 A (A xₖ₊₁ + B uₖ) = 0, and the objective is n θ.
+    With θ the scaled final time and the velocity v = A xₖ₊₁ + B uₖ + drift, a step divided by h is
+    n (xₖ₊₁ − xₖ) − θ v + θ² h/2 A v = 0, and the objective is n θ.
     """
 
     def __init__(self, problem: TimeOptimal) -> None:
@@ -39,23 +39,28 @@ class Scaled:
         if problem.guess is None:
             guess = starting_point(problem)
         else:
-            guess = Guess(*(problem.guess.fields[name] for name in Guess._fields))
+            fields = problem.guess.fields
+            guess = Guess(fields["tau"], problem.displacement(fields), fields["control"])
             # The barrier would push τ out of a narrow window.
             latest = min(latest, guess.tau * (1 + problem.h / 100))
             self.options = _OPTIONS | {"bound_push": 1e-3, "bound_frac": 1e-3}
         self.time = guess.tau or 1.0
-        sizes = np.abs(guess.state).max(axis=0)
+        sizes = np.abs(guess.displacement).max(axis=0)
         self.units = np.where(sizes > 1e-9 * sizes.max(), sizes, sizes.max() or 1.0)
         self.a = self.time * problem.a * self.units / self.units[:, None]
         self.b = self.time * problem.b / self.units[:, None]
-        self.start, self.goal = problem.start / self.units, problem.goal / self.units
+        _, drift, start, goal = problem.shifted
+        self.drift = self.time * drift / self.units
+        self.start, self.goal = start / self.units, goal / self.units
         # At τ = 0 the controls drop out, and IPOPT can stop there with a false "infeasible".
         self.theta: dict[str, Any] = {
             "lower": least_time(problem.a, problem.b, problem.start, problem.goal) / self.time,
             "upper": latest / self.time,
             "start": guess.tau / self.time,
         }
-        self.inner_states: dict[str, Any] = {"start": (guess.state[1:-1] / self.units).ravel()}
+        self.inner_states: dict[str, Any] = {
+            "start": (guess.displacement[1:-1] / self.units).ravel()
+        }
         self.controls: dict[str, Any] = {
             "lower": -1.0,
             "upper": 1.0,
@@ -67,7 +72,9 @@ class Scaled:
         states = inner.reshape(-1, problem.states) * self.units
         return {
             "tau": self.time * theta.item(),
-            "state": np.vstack([problem.start, states, problem.goal]),
+            **problem.state_fields(
+                np.vstack([problem.shifted.start, states, problem.shifted.goal])
+            ),
             "control": controls.reshape(problem.n, -1),
             "adjoint": -self.time * multipliers.reshape(problem.n, -1) / self.units,
         }
@@ -77,7 +84,9 @@ def search(problem: TimeOptimal, first: Found, attempt: Attempt) -> None:
     """Start again at an earlier time at which a linear program finds the goal within reach."""
     tau = first.objective if first.fields else starting_point(problem).tau * (1 + 4 * problem.h)
     if 0 < tau <= problem.horizon.time and (guess := earlier_window(problem, tau)):
-        attempt(problem.started_from(Start(guess._asdict(), problem, near=True)))
+        fields = {"tau": guess.tau, "control": guess.control}
+        fields |= problem.state_fields(guess.displacement)
+        attempt(problem.started_from(Start(fields, problem, near=True)))
 
 
 def casadi_nlp(problem: TimeOptimal) -> CasadiNlp:
@@ -89,6 +98,7 @@ def casadi_nlp(problem: TimeOptimal) -> CasadiNlp:
     x = casadi.horzcat(scaled.start, inner.reshape((problem.states, n - 1)), scaled.goal)
     a, b = (casadi.sparsify(casadi.DM(matrix)) for matrix in (scaled.a, scaled.b))
     velocity = a @ x[:, 1:] + b @ controls.reshape((problem.inputs, n))
+    velocity += casadi.repmat(casadi.sparsify(casadi.DM(scaled.drift)), 1, n)
     steps = nlp.constrain(
         n * (x[:, 1:] - x[:, :-1]) - theta * velocity + theta**2 / (2 * n) * (a @ velocity)
     )
@@ -107,11 +117,12 @@ def pyomo_nlp(problem: TimeOptimal) -> PyomoNlp:
     model.controls = pyomo_variable(n * inputs, **scaled.controls)
     theta, u = model.theta[0], list(model.controls.values())
     x = [*scaled.start.tolist(), *model.inner.values(), *scaled.goal.tolist()]
-    velocity = np.c_[scaled.a, scaled.b]
+    velocity = np.c_[scaled.a, scaled.b, scaled.drift]
     first, second = velocity.tolist(), (scaled.a @ velocity / (2 * n)).tolist()
 
     def step(_: Any, k: int, i: int) -> Any:
         arguments = x[(k + 1) * states : (k + 2) * states] + u[k * inputs : (k + 1) * inputs]
+        arguments.append(1.0)
         slope, bend = (
             sum(entry * value for entry, value in zip(row, arguments, strict=True) if entry)
             for row in (first[i], second[i])

@@ -7,6 +7,8 @@ A step of length d = τ / n is one of the Lobatto IIIC method, with a constant c
 It is of second order and L-stable. The trapezoid rule would let stiff modes ring, and an optimiser
 exploits that to reach states which the system cannot. Besides `tau`, `state` and `control`, an
 answer has the field `adjoint`: the multiplier p of each step, with u = −sign(Bᵀp) in the limit.
+Far from the origin it may also have `displacement`, which is the state less its offset, and holds
+the digits that `state` cannot.
 """
 
 from functools import cached_property
@@ -27,10 +29,11 @@ from ssncompare.problems.time_optimal.horizon import (
     find_horizon,
     uncontrolled_part_misses,
 )
+from ssncompare.problems.time_optimal.shifted import Shifted, shifted
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
 from ssncompare.space.sample import Sample, norm
-from ssncompare.space.scale import ratio
+from ssncompare.space.scale import ROUNDING, ratio
 
 
 class TimeOptimalData(Table):
@@ -69,6 +72,10 @@ class TimeOptimal(OdeProblem[TimeOptimalData]):
         return find_horizon(self.a, self.b, self.start, self.goal, self.n)
 
     @cached_property
+    def shifted(self) -> Shifted:
+        return shifted(self.a, self.b, self.start, self.goal)
+
+    @cached_property
     def normal(self) -> bool:
         """Whether each input alone controls the system, which makes the trajectory unique."""
         spaces = (controllable_space(self.a, column[:, None]) for column in self.b.T)
@@ -79,15 +86,31 @@ class TimeOptimal(OdeProblem[TimeOptimalData]):
         z, identity = length * self.a, np.eye(self.states)
         return identity - z + z @ z / 2, length * (identity - z / 2) @ self.b
 
+    def step_drift(self, length: float) -> Array:
+        """What the drift adds to the right-hand side of a step, in the shifted coordinates."""
+        drift = self.shifted.drift
+        return length * (drift - length * self.a @ drift / 2)
+
+    def state_fields(self, displacement: Array) -> Fields:
+        """The fields for a trajectory in the shifted coordinates."""
+        if not (origin := self.shifted.origin).any():
+            return {"state": displacement}
+        return {"state": origin + displacement, "displacement": displacement}
+
+    def displacement(self, fields: Fields) -> Array:
+        """The trajectory in the shifted coordinates."""
+        return fields.get("displacement", fields["state"] - self.shifted.origin)
+
     def objective(self, fields: Fields) -> float:
         return float(fields["tau"])
 
     def residual(self, fields: Fields) -> dict[str, float]:
-        tau, x, u, p = (fields[name] for name in ("tau", "state", "control", "adjoint"))
+        tau, u, p = (fields[name] for name in ("tau", "control", "adjoint"))
+        x, (origin, drift, start, goal) = self.displacement(fields), self.shifted
         length = tau / self.n
         implicit, gain = self.step_matrices(length)
-        defects = x[:-1] + u @ gain.T - x[1:] @ implicit.T
-        ends = np.array([self.start - x[0], x[-1] - self.goal])
+        defects = x[:-1] + u @ gain.T + self.step_drift(length) - x[1:] @ implicit.T
+        ends = np.array([start - x[0], x[-1] - goal])
         # Each state is measured against its own variation, unless that is the others' rounding.
         sizes = np.ptp(x, axis=0)
         sizes = np.maximum(sizes, 1e-6 * sizes.max() or 1.0)
@@ -97,12 +120,16 @@ class TimeOptimal(OdeProblem[TimeOptimalData]):
             ),
             "start and goal": float((np.abs(ends) / sizes).max()),
         }
+        if "displacement" in fields:
+            rounding = ROUNDING * np.abs(fields["state"])
+            mismatch = np.maximum(np.abs(fields["state"] - origin - x) - rounding, 0)
+            parts["displacement"] = float((mismatch / sizes).max())
         if tau <= 0 or self.horizon.time == 0:
             return parts | {"final time": float(tau != self.horizon.time)}
 
         switching = p @ gain / length
         projected = np.clip(u - switching / max(1.0, norm(switching, self.h)), -1, 1)
-        velocity = x[1:] @ self.a.T + u @ self.b.T
+        velocity = x[1:] @ self.a.T + u @ self.b.T + drift
         hamiltonian = 1 + self.h * np.sum(p * (velocity - length * velocity @ self.a.T))
         adjoint_defects = np.abs(p[:-1] @ implicit - p[1:]).sum(axis=0)
         sensitivity = np.abs(p).max(axis=0) @ sizes
@@ -128,7 +155,7 @@ class TimeOptimal(OdeProblem[TimeOptimalData]):
 
     def compared(self, fields: Fields) -> Sample:
         if self.normal:
-            return Sample(fields["state"], self.weights, self.nodes[:, None])
+            return Sample(self.displacement(fields), self.weights, self.nodes[:, None])
         return Sample(np.array([fields["tau"]], dtype=float), np.ones(1))
 
     def switching_times(self, fields: Fields) -> list[Array]:

@@ -12,6 +12,7 @@ from scipy import linalg
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.linalg.work import count_solves
+from ssncompare.problems.time_optimal.horizon import natural_time
 from ssncompare.problems.time_optimal.problem import TimeOptimal
 
 
@@ -27,7 +28,7 @@ class Response:
     offset: Array
     """r."""
     ends: Array
-    """The size of the start and the goal."""
+    """The size of the start, the goal and the drift's effect."""
 
     @cached_property
     def sizes(self) -> Array:
@@ -47,7 +48,8 @@ class Response:
 class Shooting:
     def __init__(self, problem: TimeOptimal) -> None:
         self.problem = problem
-        self.backward = _growing_projector(problem.a)
+        time = natural_time(problem.a, problem.b, problem.shifted.start, problem.shifted.goal)
+        self.backward = _growing_projector(problem.a, least_rate=1e-4 / time)
         self.forward = np.eye(problem.states) - self.backward
         self._series = {order: _Series(problem, self.backward, order) for order in (0, 1, 2)}
 
@@ -62,28 +64,33 @@ class Shooting:
             gains = gains + backward[:-1, :-1]
             offset = offset + series.backward @ series.start - backward[-1, -1]
         shape = derivatives + 1, problem.states
+        # The drift acts as a last input that is always 1.
+        gains, drifts = gains[:, :-1], gains[:, -1]
+        offset = offset + drifts.sum(axis=0)
+        drifted = np.abs(drifts[:, : problem.states]).sum(axis=0)
         return Response(
             tau,
             tau / problem.n,
             np.ascontiguousarray(gains.transpose(2, 0, 1)).reshape(*shape, -1),
             offset.reshape(shape),
-            np.abs(problem.start) + np.abs(problem.goal),
+            np.abs(problem.shifted.start) + np.abs(problem.shifted.goal) + drifted,
         )
 
     def fields(self, tau: float, control: Array, multiplier: Array) -> Fields:
         problem, forward, backward = self.problem, self.forward, self.backward
         increment, gain = self._series[0].step(tau)
         control = control.reshape(problem.n, problem.inputs)
-        pushes = control @ gain.T
-        onward = np.vstack([problem.start, pushes + pushes @ increment.T]) @ forward.T
-        returning = np.vstack([problem.goal, -pushes[::-1]]) @ backward.T
+        pushes = control @ gain[:, :-1].T + gain[:, -1]
+        onward = np.vstack([problem.shifted.start, pushes + pushes @ increment.T]) @ forward.T
+        returning = np.vstack([problem.shifted.goal, -pushes[::-1]]) @ backward.T
         count_solves(2)
         adjoints = _orbit(
             increment.T, np.c_[multiplier @ forward, multiplier @ backward], problem.n
         )
+        displacement = _accumulate(increment, onward) + _accumulate(increment, returning)[::-1]
         return {
             "tau": tau,
-            "state": _accumulate(increment, onward) + _accumulate(increment, returning)[::-1],
+            **problem.state_fields(displacement),
             "control": control,
             "adjoint": adjoints[:0:-1, 0] + adjoints[:-1, 1],
         }
@@ -100,8 +107,10 @@ class _Series:
         identity, shift = np.eye(order + 1), np.diag(np.arange(1.0, order + 1), -1)
         self.identity = np.eye((order + 1) * problem.states)
         self.a = [np.kron(part, problem.h * problem.a) for part in (identity, shift)]
-        self.b = [np.kron(part[:, :1], problem.h * problem.b) for part in (identity, shift)]
-        self.start, self.goal = (np.kron(identity[0], x) for x in (problem.start, problem.goal))
+        _, drift, start, goal = problem.shifted
+        inputs = np.c_[problem.b, drift]
+        self.b = [np.kron(part[:, :1], problem.h * inputs) for part in (identity, shift)]
+        self.start, self.goal = np.kron(identity[0], start), np.kron(identity[0], goal)
         self.backward = np.kron(identity, backward)
         self.forward = self.identity - self.backward
 
@@ -113,11 +122,11 @@ class _Series:
         return self.forward @ onward + self.backward @ back, push - z @ push / 2
 
 
-def _growing_projector(a: Array) -> Array:
-    """The spectral projector on the modes that grow."""
+def _growing_projector(a: Array, least_rate: float) -> Array:
+    """The spectral projector on the modes that grow faster than `least_rate`."""
     balanced, (units, _) = linalg.matrix_balance(a, permute=False, separate=True)
     # Rounding scatters a multiple eigenvalue 0, and a split within that cluster is ill-conditioned.
-    threshold = 2e-3 * np.linalg.norm(balanced)
+    threshold = max(2e-3 * np.linalg.norm(balanced), least_rate)
     form, basis, count = linalg.schur(balanced, sort=lambda real, _: real > threshold)
     if count in (0, len(a)):
         return np.eye(len(a)) * (count > 0)
