@@ -15,7 +15,11 @@ from ssncompare.model.document import catalogue_data
 from ssncompare.model.files.doubts import require_plain_grid
 from ssncompare.model.files.numbers import FileOptions
 from ssncompare.model.files.readers import read_numbers
-from ssncompare.model.files.scattered import interpolate_scattered, without_repeats
+from ssncompare.model.files.scattered import (
+    interpolate_scattered,
+    within_dimension,
+    without_repeats,
+)
 from ssncompare.space.sample import describe_box
 
 
@@ -151,14 +155,25 @@ class DataFile:
             raise InputError(f"it has no column '{missing[0]}', and the domain is {dimension}D")
         table = dict(zip(self.columns, self.values.T, strict=True))
         others = [name for name in self.columns if name not in axes]
-        if len(others) > 1:  # A coordinate that never changes only says where the plane lies.
-            others = [name for name in others if name not in ("y", "z") or np.ptp(table[name])]
+        if set(others) - {"y", "z"}:
+            others = [name for name in others if name not in ("y", "z")]
+        elif len(others) > 1:  # A coordinate that never changes only says where the line lies.
+            others = [name for name in others if np.ptp(table[name])]
         if len(others) != 1:
             raise InputError(
                 f"expected one column of values beside {', '.join(axes)}, but found "
                 f'{", ".join(others) or "none"}; name it value, or add column = "…"'
             )
-        return np.column_stack([table[axis] for axis in axes]), table[others[0]]
+        values = table.pop(others[0])
+        coordinates = {axis: table[axis] for axis in "xyz" if axis in table}
+        kept, points, values = within_dimension(coordinates, values, dimension)
+        if kept != axes:
+            warnings.warn(
+                f"{self.name}: its {' and '.join(kept)} are taken as the domain's "
+                f"{' and '.join(axes)}, since the values depend on no other coordinate",
+                stacklevel=1,
+            )
+        return points, values
 
 
 def _times(shape: tuple[int, ...]) -> str:

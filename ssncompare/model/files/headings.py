@@ -13,6 +13,7 @@ _BOOKKEEPING = re.compile(
     r"(?:node|cell|point)_?(?:number|id|no\.?)|id|index|unnamed:_0|points_magnitude"
     r"|vtkoriginal\w+|vtkghosttype|arc_length"
 )
+_ANGLES = ("phi", "theta", "φ", "θ")
 _NUMBERED = re.compile(r"(\D*)[-+]?[\d.]+(?:e[-+]?\d+)?\D*")
 
 
@@ -22,8 +23,13 @@ def names_of(cells: Sequence[str], delimiter: str) -> list[str]:
     if delimiter == " ":
         # Spaces also stand before a unit, within it, and around COMSOL's "@ t=1".
         line = re.sub(r"\s*(\([^)]*\)|\[[^\]]*\])(?=\s|$)", "", "\n".join(cells))
+        line = re.sub(r"(?<=[,;])\n(?=\w+=)", "", line)  # As in "@ t=1, k=2".
         cells = re.sub(r"\n@\n", "@", line).split("\n")
-    return [_meaning(column_name(cell)) for cell in cells]
+    names = [_meaning(column_name(cell)) for cell in cells]
+    if {"r", "z"} < {*names} and not {*names} & {"x", "y", *_ANGLES}:
+        # The half plane of an axisymmetric model.
+        return [{"r": "x", "z": "y"}.get(name, name) for name in names]
+    return names
 
 
 def _meaning(name: str) -> str:

@@ -1,5 +1,8 @@
 """An image as grey values, from 0 for black to 1 for white. Transparency lies on white."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +14,7 @@ from ssncompare.model.files.numbers import real, require_modest
 
 _LUMA = np.array([299, 587, 114])
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_FORMATS = ["PNG", "JPEG", "TIFF", "BMP"]
 _ORIENTATION, _NO_DATA = 274, 42113
 
 
@@ -22,7 +26,8 @@ def read_image(path: Path) -> Array:
         head = stream.read(26)
     if head.startswith(_TIFF_MARKS) and (deep := _deep_tiff(path)) is not None:
         return deep
-    with Image.open(path, formats=["PNG", "JPEG", "TIFF", "BMP"]) as file:
+    # Given a path, Pillow maps an uncompressed TIFF into memory, and scrambles a turned one.
+    with path.open("rb") as stream, Image.open(stream, formats=_FORMATS) as file:
         require_modest(file.size)
         if file.format == "PNG" and head[24] == 16:
             import imagecodecs
@@ -40,17 +45,16 @@ def _deep_tiff(path: Path) -> Array | None:
     """None for unsigned samples of at most 8 bits."""
     import tifffile
 
-    with tifffile.TiffFile(path) as file:
+    with _without_log("tifffile", "GDAL_NODATA"), tifffile.TiffFile(path) as file:
         page: Any = file.pages.first
         if len(file.pages) > 1 or file.series[0].size > page.size or page.imagedepth > 1:
             raise InputError("it holds several images; save the one that you want")
         bits, kind = np.max(page.bitspersample), page.dtype.kind
+        require_modest(page.shape)
+        _require_no_gaps(page)
         if bits <= 8 and kind in "ub":
             return None
-        require_modest(page.shape)
         pixels, model = real(page.asarray()), tifffile.PHOTOMETRIC(page.photometric).name
-        if (blank := page.tags.valueof(_NO_DATA)) and (page.asarray() == page.nodata).any():
-            raise InputError(f"some pixels hold {blank}, which its tag GDAL_NODATA calls no data")
         orientation = page.tags.valueof(_ORIENTATION, 1)
     pixels = np.atleast_3d(np.moveaxis(pixels, 0, -1) if page.axes == "SYX" else pixels)
     pixels /= {"u": 2.0**bits - 1, "i": 2.0 ** (bits - 1) - 1}.get(kind, 1)
@@ -64,6 +68,36 @@ def _deep_tiff(path: Path) -> Array | None:
     if model == "MINISWHITE":
         pixels[..., 0] = 1 - pixels[..., 0]
     return _upright(_grey(pixels, channels, alpha=bool(extra)), int(orientation))
+
+
+def _require_no_gaps(page: Any) -> None:
+    """tifffile's own `nodata` is 0 where it cannot convert the tag, as with GDAL's usual value."""
+    if not (text := (page.tags.valueof(_NO_DATA) or "").strip()):
+        return
+    blank, pixels = float(text.replace(",", ".")), page.asarray()
+    if pixels.dtype.kind != "f":
+        gaps = pixels == blank
+    elif abs(blank) > 1e30:  # The tag often has only six digits of the type's largest number.
+        gaps = np.isclose(pixels.astype(float), blank, rtol=1e-5)
+    else:
+        gaps = pixels == pixels.dtype.type(blank)
+    if "S" in page.axes:  # A pure red has no green, and is no gap for that.
+        colours = np.moveaxis(gaps, page.axes.index("S"), 0)[: -len(page.extrasamples) or None]
+        gaps = colours.all(axis=0) if pixels.dtype == np.uint8 else colours.any(axis=0)
+    if gaps.any() or not all(page.databytecounts):  # GDAL leaves out a tile that has no data.
+        raise InputError(f"some pixels hold {text}, which its tag GDAL_NODATA calls no data")
+
+
+@contextmanager
+def _without_log(logger: str, word: str) -> Iterator[None]:
+    def keep(record: logging.LogRecord) -> bool:
+        return word not in record.getMessage()
+
+    logging.getLogger(logger).addFilter(keep)
+    try:
+        yield
+    finally:
+        logging.getLogger(logger).removeFilter(keep)
 
 
 def _grey(pixels: Array, channels: int, *, alpha: bool) -> Array:

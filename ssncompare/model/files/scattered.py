@@ -17,6 +17,38 @@ def without_repeats(points: Array, values: Array) -> tuple[Array, Array]:
     return unique, values[first]
 
 
+def within_dimension(
+    coordinates: dict[str, Array], values: Array, dimension: int
+) -> tuple[list[str], Array, Array]:
+    """The names of the coordinates that matter, the points in those, and their values.
+
+    A slice has a constant coordinate. A case that is one cell thick has the same values on its
+    two faces. Either is recognised up to the six digits that ParaView writes by default.
+    """
+    names, points = list(coordinates), np.column_stack(list(coordinates.values()))
+    for axis in reversed(range(len(names))):
+        if (
+            len(names) > dimension
+            and np.ptp(points[:, axis]) <= 1e-6 * np.ptp(points, axis=0).max()
+        ):
+            points = np.delete(points, axis, axis=1)
+            del names[axis]
+    for axis in reversed(range(len(names))):
+        if len(names) > dimension and len(levels := np.unique(points[:, axis])) == 2:
+            rows = np.column_stack([np.delete(points, axis, axis=1), values])
+            front, back = (np.unique(rows[points[:, axis] == level], axis=0) for level in levels)
+            tolerance = 1e-5 * np.ptp(rows, axis=0)
+            if front.shape == back.shape and (np.abs(front - back) <= tolerance).all():
+                points, values = front[:, :-1], front[:, -1]
+                del names[axis]
+    if len(names) > dimension:
+        raise InputError(
+            f"its points spread along {', '.join(names)}, but the domain is {dimension}D; "
+            "export a slice, or remove a column that is no coordinate"
+        )
+    return names, points, values
+
+
 def interpolate_scattered(points: Array, values: Array, targets: Array, bounds: Array) -> Array:
     """Linear interpolation. Just outside the points, as for cell centres, the nearest serves."""
     if len(points) <= points.shape[1]:

@@ -105,9 +105,14 @@ def to_float(cell: str, mark: str) -> float:
 
 
 def column_name(heading: str) -> str:
-    """A heading without its letter case, spaces and unit."""
-    bare = re.sub(r"\s*[(\[].*[)\]]$", "", heading.strip("#% \u00a0"))
-    return re.sub(r"[\s_-]+", "_", bare.lower())
+    """A heading without its letter case, spaces and unit. COMSOL's "T (K) @ t=1" is t@t=1."""
+    quantity, at, case = heading.strip("#% \u00a0").partition("@")
+    name = re.sub(r"[\s_-]+", "_", _bare(quantity.rstrip(" _") if at else quantity))
+    return name + at + re.sub(r"[\s_]+", "", _bare(case))
+
+
+def _bare(heading: str) -> str:
+    return re.sub(r"\s*[(\[].*[)\]]$", "", heading).lower()
 
 
 def _other(mark: str) -> str:
