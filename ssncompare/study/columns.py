@@ -12,7 +12,7 @@ RUN_COLUMNS = [
     *("objective", "residual", "error_bound", "error_scale", "absolute_floor"),
     *("norm", "objective_size", "objective_scale", "regularised"),
     *("difference", "objective_difference", "agrees", "second_opinion"),
-    *("error", "error_kind", "error_in"),
+    *("error", "error_kind", "error_in", "interpolation_error"),
     *("c", "tau", "alpha", "noise_level"),
     *("seconds", "build_seconds", "peak_mb"),
 ]

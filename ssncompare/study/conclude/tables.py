@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssncompare.result import Status
+from ssncompare.space.between_grids import distance_to_finer
 from ssncompare.space.panels import Panel
 from ssncompare.study import columns
 from ssncompare.study.conclude.agreement import (
@@ -64,8 +65,11 @@ def compared_rows(
             own = (other for other in converged if other.row["solver"] == row["solver"])
             finest = max(own, key=lambda other: other.row["n"])
             if finest.row["h"] < row["h"]:
-                error = Answer.of(record).sample.distance_to_finer(Answer.of(finest).sample)
-                row |= {"error": error, "error_kind": "estimate" if np.isfinite(error) else ""}
+                error = distance_to_finer(Answer.of(record).sample, Answer.of(finest).sample)
+                row |= {"error": error.value, "error_kind": ""}
+                if np.isfinite(error.value):
+                    row["error_kind"] = "estimate"
+                    row["interpolation_error"] = error.interpolation_error
     return rows
 
 
