@@ -54,8 +54,8 @@ class Boundary:
 
     @cached_property
     def rest(self) -> Mask:
-        """The facets that no part covers."""
-        return ~self._union(list(self.facets))
+        """The facets of the boundary that no part covers."""
+        return self.space.outer_facets & ~self._union(list(self.facets))
 
     @cached_property
     def fixed_facets(self) -> Mask:
@@ -144,12 +144,14 @@ class Boundary:
                     raise InputError(f"boundary.{name}: the parts with `where` take all its facets")
                 owners[facets] = name
             taken |= owners != ""
-        rest = {name: ~taken for name in self.parts if name not in chosen and name not in groups}
+        left = self.space.outer_facets & ~taken
+        rest = {name: left for name in self.parts if name not in chosen and name not in groups}
         return chosen | groups | rest
 
     def _where(self, name: str, condition: Field) -> Mask:
         key, space = f"boundary.{name}", self.space
-        values = condition.at(space.facets.centres, space.bounds)
+        values, outer = np.zeros(len(space.facets.areas)), space.outer_facets
+        values[outer] = condition.at(space.facets.centres[outer], space.bounds)
         if not np.isin(values, (0, 1)).all():
             raise InputError(f'{key}.where: expected a condition, such as "x > 0.99"')
         if not (facets := values > 0).any():
@@ -175,5 +177,5 @@ class Boundary:
                 "and any other needs `where`"
             )
         if not facets.any():
-            raise InputError(f"{key}: the group '{name}' has no facet on the boundary")
+            raise InputError(f"{key}: the group '{name}' holds no side of any cell")
         return facets

@@ -77,8 +77,7 @@ def _walk(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _mesh_pictures(key: str, mesh: RefinedMesh) -> Iterator[tuple[str, Panel]]:
-    whole = np.ones(len(mesh.facets.areas), dtype=bool)
-    yield key, parts_picture(mesh, {"boundary": whole} | _distinct(mesh.facet_groups))
+    yield key, parts_picture(mesh, {"boundary": mesh.outer_facets} | _distinct(mesh.facet_groups))
     if materials := _distinct(mesh.cell_groups):
         shares = [mesh.nodal_mean(cells) for cells in materials.values()]
         legend = ", ".join(f"{k} {name}" for k, name in enumerate(materials, 1))

@@ -56,7 +56,7 @@ class Gradient(NamedTuple):
 
 
 class Facets(NamedTuple):
-    """The cells' sides on the boundary."""
+    """The cells' sides on the boundary, and those inside the domain that a mesh file groups."""
 
     nodes: Indices
     areas: Array
@@ -109,7 +109,7 @@ class Space(ABC):
 
     @abstractmethod
     def cells(self) -> tuple[str, Indices]:
-        """meshio's name for the cells, and their nodes."""
+        """meshio's name for the cells, and their nodes in VTK's order, for a positive volume."""
 
     @abstractmethod
     def picture(
@@ -123,6 +123,11 @@ class Space(ABC):
     @property
     @abstractmethod
     def facets(self) -> Facets: ...
+
+    @property
+    def outer_facets(self) -> Mask:
+        """Which of the `facets` lie on the boundary."""
+        return np.ones(len(self.facets.areas), dtype=bool)
 
     @property
     def facet_groups(self) -> dict[str, Mask]:

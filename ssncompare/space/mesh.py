@@ -72,18 +72,25 @@ class Mesh(Space):
         return Gradient(components, self._volumes, self._centres())
 
     def boundary_weights(self) -> Array:
-        return self._lumped(self.facets.nodes, self.facets.areas)[self.boundary]
+        return self._lumped(self.facets.nodes, self.facets.areas * self.outer_facets)[self.boundary]
 
     @cached_property
     def facets(self) -> Facets:
-        nodes = self._boundary_facets
+        nodes = np.concatenate([self._boundary_facets, self._inner_facets()])
         sides = self.points[nodes[:, 1:]] - self.points[nodes[:, :1]]
         gram = sides @ sides.transpose(0, 2, 1)
         areas = np.sqrt(np.linalg.det(gram)) / math.factorial(self.dimension - 1)
         return Facets(nodes, areas, self.points[nodes].mean(axis=1))
 
+    @property
+    def outer_facets(self) -> Mask:
+        return np.arange(len(self.facets.areas)) < len(self._boundary_facets)
+
     def cells(self) -> tuple[str, Indices]:
-        return ("triangle" if self.dimension == 2 else "tetra"), self.simplices
+        corners = self.simplices.copy()
+        inverted = np.linalg.det(self.points[corners[:, 1:]] - self.points[corners[:, :1]]) < 0
+        corners[inverted, :2] = corners[inverted, 1::-1]
+        return ("triangle" if self.dimension == 2 else "tetra"), corners
 
     def picture(
         self, title: str, values: Array, outlines: Mapping[str, Array] | None = None
@@ -120,6 +127,10 @@ class Mesh(Space):
             keys = np.unique(keys, return_inverse=True)[1] * self.size + facets[:, 2]
         _, first, counts = np.unique(keys, return_index=True, return_counts=True)
         return facets[first[counts == 1]]
+
+    def _inner_facets(self) -> Indices:
+        """Those inside the domain that belong to a group."""
+        return self._boundary_facets[:0]
 
     def _centres(self) -> Array:
         return self._mesh.p[:, self._mesh.t].mean(axis=1).T
@@ -177,18 +188,41 @@ class RefinedMesh(Mesh):
         """By volume, so that the lumped integral is that of the function on the cells."""
         return self._lumped(self.simplices, self._volumes * on_cells) / self.weights
 
+    def _inner_facets(self) -> Indices:
+        if not self.groups.facets:
+            return super()._inner_facets()
+        grouped = np.concatenate(list(self.groups.facets.values()))
+        elsewhere = ~np.isin(np.arange(len(self._original[0])), grouped)
+        facets, counts = facets_among(self.simplices, self._from_original @ elsewhere == 0)
+        facets = facets[counts == 2]
+        # A facet that arose inside a cell of the file depends on all corners of that cell.
+        facets = facets[np.diff(self._dependence(facets).indptr) == self.dimension]
+        return facets[find_rows(self._parents(facets), grouped) >= 0]
+
     def _parents(self, cells: Indices) -> Indices:
-        """For simplices or boundary facets, the nodes of the file's own that holds each."""
+        """For simplices or `facets`, the nodes of the file's own that holds each."""
+        return self._dependence(cells).sorted_indices().indices.reshape(cells.shape)
+
+    def _dependence(self, cells: Indices) -> Sparse:
+        """A row for each cell, with an entry for each node of the file that it is made from."""
         size, corners = cells.shape
         pointers = np.arange(0, cells.size + 1, corners)
         mean = sparse.csr_array((np.ones(cells.size), cells.ravel(), pointers), (size, self.size))
-        return (mean @ self._from_original).sorted_indices().indices.reshape(size, corners)
+        return mean @ self._from_original
 
     @cached_property
     def _from_original(self) -> Sparse:
         if (coarse := self.coarser()) is None:
             return sparse.eye_array(self.size, format="csr")
         return self.prolongation(coarse) @ coarse._from_original
+
+
+def facets_among(simplices: Indices, nodes: Mask) -> tuple[Indices, Indices]:
+    """The facets that have only these nodes, and how many simplices share each."""
+    corners = simplices.shape[1]
+    near = np.sort(simplices[nodes[simplices].sum(axis=1) >= corners - 1], axis=1)
+    facets = np.concatenate([np.delete(near, k, axis=1) for k in range(corners)])
+    return np.unique(facets[nodes[facets].all(axis=1)], axis=0, return_counts=True)
 
 
 def find_rows(rows: Indices, table: Indices) -> Indices:

@@ -84,7 +84,8 @@ def test_abaqus_instances_are_placed(tmp_path):
     mesh = MeshFile.read(path)
     assert measure(path) == pytest.approx((3, 1))
     assert mesh.points[:, 0].min() == pytest.approx(-1)
-    assert {name: len(cells) for name, cells in mesh.groups.cells.items()} == {"steel": 4, "air": 2}
+    sizes = {name: len(cells) for name, cells in mesh.groups.cells.items()}
+    assert sizes == {"steel": 4, "A-1.steel": 2, "A-2.steel": 2, "air": 2}
 
 
 @pytest.mark.parametrize(

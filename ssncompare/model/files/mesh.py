@@ -13,7 +13,7 @@ from ssncompare.errors import InputError, located
 from ssncompare.model.files.mesh_faults import merged, misfits, piece_count, volumes
 from ssncompare.model.text import require_readable
 from ssncompare.space.base import Groups
-from ssncompare.space.mesh import find_rows
+from ssncompare.space.mesh import facets_among, find_rows
 from ssncompare.space.sample import describe_box, describe_point
 
 _KINDS = {1: ("line",), 2: ("triangle", "quad"), 3: ("tetra",)}
@@ -49,9 +49,17 @@ class MeshFile:
                 if (cells := _pieces(mesh, dimension, members)).size:
                     groups.cells.setdefault(name, find_rows(numbers[cells], simplices))
                 if (facets := _pieces(mesh, dimension - 1, members)).size:
-                    groups.facets.setdefault(name, numbers[facets])
+                    nodes = np.unique(np.sort(numbers[facets], axis=1), axis=0)
+                    groups.facets.setdefault(name, nodes)
+            for name, nodes in mesh.point_sets.items():
+                corners = np.setdiff1d(numbers[np.asarray(nodes, dtype=int)], [-1])
+                if (
+                    name not in groups.facets
+                    and (found := _facets_of_nodes(corners, simplices)).size
+                ):
+                    groups.facets[name] = found
             facets = numbers[_pieces(mesh, dimension - 1, everything)]
-            doubts = [*misfits(points, simplices), *_leftovers(mesh, facets)]
+            doubts = [*misfits(points, simplices), *_leftovers(mesh, facets, simplices)]
         for doubt in doubts:
             warnings.warn(f"{path}: {doubt}", stacklevel=1)
         return cls(points, simplices, groups, path.name, doubts)
@@ -77,9 +85,10 @@ class MeshFile:
         return lines + self.doubts
 
 
-def _leftovers(mesh: Any, facets: Indices) -> Iterator[str]:
+def _leftovers(mesh: Any, facets: Indices, simplices: Indices) -> Iterator[str]:
     """Signs of a missing piece. `facets` have −1 for a node that no cell has."""
-    if loose := int((facets < 0).any(axis=1).sum()):
+    sides, _ = facets_among(simplices, np.isin(np.arange(simplices.max() + 1), facets))
+    if loose := int((find_rows(facets, sides) < 0).sum()):
         yield f"{loose} of its edges or faces belong to no cell, so a piece may be missing"
     idle = len(mesh.points) - len(np.unique(np.concatenate([b.data.ravel() for b in mesh.cells])))
     if idle > max(3, _IDLE_NODES * len(mesh.points)):
@@ -87,25 +96,29 @@ def _leftovers(mesh: Any, facets: Indices) -> Iterator[str]:
 
 
 def _members(mesh: Any) -> Iterator[tuple[str, list[Any]]]:
-    """Each group's name, then its number, with its cells in each block."""
+    """Each group's name or number, with its cells in each block."""
+    from ssncompare.model.files.plain_meshes import GROUP_NUMBERS
+
     for name, members in mesh.cell_sets.items():
         if not name.startswith("gmsh:"):
             yield name, [np.asarray([] if each is None else each, dtype=int) for each in members]
-    if (tags := mesh.cell_data.get("gmsh:physical")) is None:
-        return
-    # A number means one group among the cells of each dimension.
-    for name, (number, dimension) in mesh.field_data.items():
-        pairs = zip(tags, mesh.cells, strict=True)
-        members = [(each == number) & (block.dim == dimension) for each, block in pairs]
-        yield name, members
-        if name in mesh.cell_sets:  # The tags hold only the first group of a cell that has several.
-            yield (
-                str(number),
-                [np.asarray([] if m is None else m, dtype=int) for m in mesh.cell_sets[name]],
-            )
-    for number in np.unique(np.concatenate(tags)):
-        if number:
-            yield str(number), [each == number for each in tags]
+    if tags := mesh.cell_data.get(GROUP_NUMBERS):
+        for number in np.unique(np.concatenate(tags)):
+            if number:
+                yield str(number), [each == number for each in tags]
+
+
+def _facets_of_nodes(nodes: Indices, simplices: Indices) -> Indices:
+    """The boundary part or the inner curve or surface that consists of these nodes, if one does."""
+    chosen = np.zeros(simplices.max() + 1, dtype=bool)
+    chosen[nodes] = True
+    facets, counts = facets_among(simplices, chosen)
+    # A facet that cuts off a corner has its nodes on the boundary, but is no part of it.
+    outer = facets[counts == 1]
+    if np.isin(nodes, outer).all():
+        return outer
+    is_solid = chosen[simplices].all(axis=1).any()
+    return facets if np.isin(nodes, facets).all() and not is_solid else facets[:0]
 
 
 def _kind(block: Any) -> str:

@@ -2,6 +2,7 @@
 
 import io
 import re
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
@@ -14,7 +15,9 @@ import numpy as np
 
 from ssncompare.errors import InputError
 from ssncompare.model.files.abaqus import read_abaqus
+from ssncompare.model.files.gmsh_groups import PhysicalGroups
 from ssncompare.model.files.plain_meshes import is_freefem, read_freefem, read_node_and_ele
+from ssncompare.model.text import read_text
 
 _LOST_CELLS = re.compile(r"cell|element|geomtype|could not parse|doesn't know", re.IGNORECASE)
 _READS_PAST_THE_END = 1000
@@ -44,20 +47,43 @@ def read_mesh(path: Path) -> meshio.Mesh:
 
 def _through_meshio(path: Path) -> tuple[meshio.Mesh, str]:
     """The mesh, and meshio's warnings. It prints those, and exits if no format fits."""
+    readers = {".bdf": _read_nastran, ".vtk": _read_vtk}
     try:
         with (
             redirect_stdout(io.StringIO()) as failures,
             redirect_stderr(io.StringIO()) as printed,
             _mended_meshio(),
+            (groups := PhysicalGroups()).recording(),
             np.errstate(over="ignore"),
         ):
-            return meshio.read(path), re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue())
+            mesh = readers.get(path.suffix.lower(), meshio.read)(path)
+            groups.add_to(mesh)
+            return mesh, re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue())
     except ModuleNotFoundError as error:
         raise InputError(f"this format needs the package {error.name}; install it") from None
     except (Exception, SystemExit) as error:
         cause = str(error) if isinstance(error, Exception) else failures.getvalue()
         cause = " ".join(cause.split())[:200]
         raise InputError(f"meshio cannot read this file as a mesh: {cause}".rstrip(": ")) from None
+
+
+def _read_nastran(path: Path) -> meshio.Mesh:
+    """Gmsh writes the bulk data without the line that announces them."""
+    if re.search(r"(?m)^\s*BEGIN BULK", text := read_text(path)):
+        return meshio.read(path)
+    if not re.search(r"(?m)^ENDDATA", text):
+        raise EOFError("it has neither BEGIN BULK nor ENDDATA")
+    return meshio.nastran.read(io.StringIO(f"BEGIN BULK\n{text}"))
+
+
+def _read_vtk(path: Path) -> meshio.Mesh:
+    """Gmsh leaves out the line end after its last binary numbers, and meshio insists on it."""
+    content = path.read_bytes()
+    if b"Created by Gmsh" not in content[:300] or b"\nBINARY" not in content[:400]:
+        return meshio.read(path)
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, path.name)).write_bytes(content + b"\n")
+        return meshio.read(copy)
 
 
 class _Finite(io.FileIO):
@@ -80,16 +106,8 @@ def _open_finite(path: Any, mode: str = "r") -> Any:
 
 @contextmanager
 def _mended_meshio() -> Iterator[None]:
-    """meshio 5.3 hangs on truncated files, and fails where only some entities have a group."""
-    gmsh = meshio.gmsh._gmsh41
-    entities = gmsh._read_entities
-
-    def with_group_zero(*arguments: Any) -> Any:
-        groups, borders = entities(*arguments)
-        return [{tag: tags or [0] for tag, tags in each.items()} for each in groups], borders
-
+    """meshio 5.3 hangs on truncated files."""
     with (
-        patch.object(gmsh, "_read_entities", with_group_zero),
         patch.object(meshio._files, "open", _open_finite, create=True),
         patch.object(meshio.gmsh.main, "open", _open_finite, create=True),
     ):

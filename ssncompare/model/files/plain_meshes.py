@@ -10,6 +10,9 @@ from ssncompare.arrays import Array
 from ssncompare.errors import InputError
 from ssncompare.model.text import read_text
 
+GROUP_NUMBERS = "ssncompare:group"
+"""The key of the cell data that hold each cell's group."""
+
 
 def is_freefem(path: Path) -> bool:
     """Gmsh and Fluent have the same ending, but do not begin with three counts."""
@@ -30,7 +33,7 @@ def read_freefem(path: Path) -> meshio.Mesh:
     return meshio.Mesh(
         points[:, :2],
         [(kind, cells[:, :-1] - 1) for kind, cells in blocks],
-        cell_data={"gmsh:physical": [cells[:, -1] for _, cells in blocks]},
+        cell_data={GROUP_NUMBERS: [cells[:, -1] for _, cells in blocks]},
     )
 
 
@@ -49,7 +52,7 @@ def read_node_and_ele(path: Path) -> meshio.Mesh:
     return meshio.Mesh(
         nodes[:, 1 : dimension + 1],
         [({2: "triangle", 3: "tetra"}[dimension], simplices)],
-        cell_data={"gmsh:physical": [cells[:, -1].astype(int)]} if attributes else {},
+        cell_data={GROUP_NUMBERS: [cells[:, -1].astype(int)]} if attributes else {},
     )
 
 
