@@ -77,3 +77,14 @@ def test_where_chooses_from_the_boundary_alone(model):
     path = model("obstacle", None, "source = 0\nlower = -9")
     with pytest.raises(InputError, match="no facet's midpoint"):
         ssncompare.solve(path, set={"boundary.cut.where": "abs(x - 1) < 0.01"})
+
+
+def test_friction_acts_on_the_boundary_alone(model):
+    path = model("friction", None, "source = 2\nfriction = 0.1")
+    grouped = ssncompare.solve(path).objective
+    mesh = meshio.read(path.with_suffix(".msh"))
+    mesh.cells[0].data = mesh.cells[0].data[kept := mesh.cell_data["gmsh:physical"][0] != 2]
+    for tags in mesh.cell_data.values():
+        tags[0] = tags[0][kept]
+    mesh.write(path.with_suffix(".msh"), "gmsh22", binary=False)
+    assert ssncompare.solve(path).objective == pytest.approx(grouped)

@@ -268,7 +268,7 @@ class Friction(TotalVariation[FrictionData]):
             )
         self.require_anchor()
         self.require_energy()
-        rubbing = self.boundary.weights(~self.boundary.fixed_facets)
+        rubbing = self.boundary.weights(space.outer_facets & ~self.boundary.fixed_facets)
         trace = Cells.of_trace(
             space, self.nodes, rubbing, self.data.friction, self.whole(np.zeros(self.unknowns))
         )
@@ -283,7 +283,7 @@ class Friction(TotalVariation[FrictionData]):
 
     def check(self) -> None:
         super().check()
-        if self.boundary.fixed_facets.all():
+        if self.boundary.fixed_facets[self.space.outer_facets].all():
             warnings.warn(
                 "data.friction: it has no effect, because every part of the boundary has a `value`",
                 stacklevel=1,
