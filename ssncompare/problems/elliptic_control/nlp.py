@@ -51,7 +51,9 @@ def program(problem: EllipticControl) -> Program:
         {"lower": problem.state_lower, "upper": problem.state_upper},
     )
     # The boundary's data may set a level far above what the control changes.
-    origin = problem.uncontrolled if problem.model.boundary else np.zeros(len(weights))
+    origin = np.zeros(len(weights))
+    if problem.model.boundary:
+        origin = np.clip(problem.uncontrolled, problem.state_lower, problem.state_upper)
     start = guess["state"] if problem.guess or not problem.convex else origin
     y = nlp.variable(len(weights), state_unit, origin=origin, start=start, **limits)
     nlp.add_cost(y, problem.observed * weights, centre=problem.target)
