@@ -141,6 +141,13 @@ class EllipticControl(ControlSetting):
         state = self.whole_state(fields["state"], fields["control"])
         return super().nodal(fields) | {"state": state, "control": control}
 
+    def presented(self, fields: Fields) -> Fields:
+        """`control_source` is χu, in which a node on the region's edge counts with its share."""
+        presented = super().presented(fields)
+        if self.seat.facets is None:
+            presented["control_source"] = self.space.extend(self.forcing(fields["control"]))
+        return presented
+
     def rounding(self, adjoint: Array) -> float:
         """A change of the target cannot make up for it where nothing is observed."""
         return super().rounding(adjoint) if self.plain else 0.0
