@@ -22,7 +22,7 @@ from ssncompare.problems.builtin import PdeProblem
 from ssncompare.problems.convex import Accuracy, ConvexProblem, Enclosure
 from ssncompare.space.operator import EllipticOperator
 from ssncompare.space.sample import Sample, norm
-from ssncompare.space.scale import ROUNDING, floored_ratio
+from ssncompare.space.scale import FLOOR, ROUNDING, floored_ratio
 
 
 @dataclass(frozen=True)
@@ -55,28 +55,31 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
     def __init__(self, model: ModelTables[DataT], n: int, target: Field) -> None:
         super().__init__(model, n)
         self.full_target = target.on(self.space)
+        self.target = self.full_target[self.space.interior]
 
     @cached_property
-    def rest(self) -> Array:
-        """The state that the boundary's data cause, from which fields and `target` are reckoned."""
+    def boundary_state(self) -> Array:
+        """The state that the boundary's data cause without a control."""
         source = self.boundary_source
         return self.operator.solve(source) if source.any() else source
 
     @cached_property
-    def target(self) -> Array:
-        return self.full_target[self.space.interior] - self.rest
+    def shifted_target(self) -> Array:
+        """The target for A⁻¹u, which is the control's share of the state."""
+        return self.target - self.boundary_state
 
-    def whole(self, state: Array) -> Array:
-        return super().whole(state + self.rest)
+    def state_for(self, forcing: Array) -> Array:
+        """The solution of A y = forcing under the boundary's data."""
+        return self.boundary_state + self.operator.solve(forcing)
 
     @cached_property
     def dual(self) -> Dual:
-        return Dual.of(self.operator, self.target, self.cost)
+        return Dual.of(self.operator, self.shifted_target, self.cost)
 
     @cached_property
     def state_size(self) -> float:
         """The size of what the data ask of the state."""
-        return self.space.norm(self.target)
+        return self.space.norm(self.shifted_target)
 
     @property
     def data_size(self) -> float:
@@ -88,9 +91,6 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
 
     def compared(self, fields: Fields) -> Sample:
         return Sample(self.whole(fields["state"]), self.space.weights, self.space.points)
-
-    def field_error(self, name: str, exact: Field, fields: Fields) -> float:
-        return super().field_error(name, exact, fields | {"state": fields["state"] + self.rest})
 
     @property
     def restriction(self) -> Any:
@@ -172,7 +172,7 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
 
     def linearised(self, control: Array, fields: Fields) -> tuple[Array, Any, LinearSolver]:
         """The control's state, and N'(y) and a solver for A + N'(y) if there is a nonlinearity."""
-        return self.operator.solve(control), 0.0, self.operator.verified_solver
+        return self.state_for(control), 0.0, self.operator.verified_solver
 
     def enclosure(self, control: Array, state: Array, adjoint: Array, pull: Array) -> Enclosure:
         """`pull` is z − y − A*p."""
@@ -181,7 +181,7 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
         return Enclosure(self.whole(state), radius)
 
     def at_rest(self, fields: Fields) -> Iterator[Fields]:
-        adjoint = self.operator.solve_adjoint(self.target)
+        adjoint = self.operator.solve_adjoint(self.shifted_target)
         yield fields | {"control": np.zeros(self.unknowns), "adjoint": adjoint}
 
     def equations(self, fields: Fields) -> dict[str, float]:
@@ -190,10 +190,11 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
     def defects(self, fields: Fields, forcing: Array, misfit: Array | None) -> dict[str, float]:
         """Of A y = forcing and A*p = misfit, each measured by the error that it causes."""
         operator, size, state = self.operator, self.space.norm, fields["state"]
-        error = size(state - operator.solve(forcing))
-        parts = {"state equation": floored_ratio(error, size(state), self.state_size)}
+        error, offset = size(state - self.state_for(forcing)), self.boundary_state
+        state_size = max(self.state_size, FLOOR * size(offset))  # The offset's rounding remains.
+        parts = {"state equation": floored_ratio(error, size(state - offset), state_size)}
         if misfit is not None:
             error = size(fields["adjoint"] - operator.solve_adjoint(misfit))
-            natural = operator.inverse_norm * self.state_size * np.max(self.observed)
+            natural = operator.inverse_norm * state_size * np.max(self.observed)
             parts["adjoint equation"] = floored_ratio(error, size(fields["adjoint"]), natural)
         return parts

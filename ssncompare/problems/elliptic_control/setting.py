@@ -32,7 +32,8 @@ class ControlSetting(TrackingProblem[ControlData]):
     def __init__(self, model: ModelTables[ControlData], n: int) -> None:
         super().__init__(model, n, model.data.target)
         space, data = self.space, self.data
-        self.alpha, self.beta, self.rest = data.alpha, data.beta, np.zeros(self.unknowns)
+        self.alpha, self.beta = data.alpha, data.beta
+        self.boundary_state = np.zeros(self.unknowns)  # Here `source` holds the boundary's data.
         self._sample_observed()
         self._linearise()
         self.require_anchor()
@@ -98,7 +99,7 @@ class ControlSetting(TrackingProblem[ControlData]):
         if seat.direct.any():
             # Where the state is value + u, its share of the tracking term is part of the cost.
             layer = seat.direct * self.tracking_weights[seat.nodes] / seat.weights
-            slope = layer * (self.whole(self.rest) - self.full_target)[seat.nodes]
+            slope = layer * (self.whole(np.zeros(self.unknowns)) - self.full_target)[seat.nodes]
         kinks, bounds = (slope - self.beta, slope + self.beta), (self.lower, self.upper)
         self.cost = Part(
             Piecewise(seat.weights, *kinks, self.alpha + layer, *bounds), seat.pullback

@@ -52,8 +52,8 @@ def predual(qp: Program, problem: MeasureControl, unit: float) -> None:
 
     def fields(optimum: Optimum) -> Fields:
         adjoint = optimum.value(p)
-        state = problem.target - operator.apply_adjoint(adjoint)
-        control = operator.apply(state)
+        misfit = operator.apply_adjoint(adjoint)
+        state, control = problem.target - misfit, operator.apply(problem.shifted_target - misfit)
         # Off the support, four derivatives of p leave rounding error that is no mass at all.
         rounding = 16 * _EPSILON * (abs(operator.normal_stiffness) @ np.abs(adjoint))
         noise = operator.weights * np.abs(control) < rounding
@@ -68,12 +68,12 @@ def primal(qp: Program, problem: MeasureControl, unit: float) -> None:
     operator, weights = problem.operator, problem.operator.weights
     y, mass = qp.variable(problem.unknowns, unit), sparse.diags_array(weights)
     plus, minus = (qp.variable(len(weights), unit / operator.inverse_norm, lower=0) for _ in "+-")
-    qp.add_cost(y, weights, centre=problem.target)
+    qp.add_cost(y, weights, centre=problem.shifted_target)
     qp.add_cost(plus, gradient=problem.alpha * weights)
     qp.add_cost(minus, gradient=problem.alpha * weights)
     equation = qp.constrain({y: operator.stiffness, plus: -mass, minus: mass})
     qp.fields = lambda optimum: {
-        "state": optimum.value(y),
+        "state": problem.boundary_state + optimum.value(y),
         "control": optimum.value(plus) - optimum.value(minus),
         "adjoint": optimum.multipliers(equation),
     }

@@ -46,7 +46,7 @@ class MeasureControl(TrackingProblem[MeasureData]):
     @cached_property
     def critical_alpha(self) -> float:
         """max |A⁻*z|, the least α for which the control vanishes."""
-        return float(np.abs(self.operator.solve_adjoint(self.target)).max())
+        return float(np.abs(self.operator.solve_adjoint(self.shifted_target)).max())
 
     def total_variation(self, control: Array) -> float:
         return float(self.operator.weights @ np.abs(control))
@@ -54,9 +54,7 @@ class MeasureControl(TrackingProblem[MeasureData]):
     def objective(self, fields: Fields) -> float:
         # With the control's own state, the error is at most the duality gap.
         control = fields["control"]
-        return self.misfit(self.operator.solve(control)) + self.alpha * self.total_variation(
-            control
-        )
+        return self.misfit(self.state_for(control)) + self.alpha * self.total_variation(control)
 
     def admissible_adjoint(self, adjoint: Array) -> Array:
         return np.clip(adjoint, -self.alpha, self.alpha)

@@ -52,7 +52,7 @@ class Support(ActiveSet):
         """The state's error, relative to the state."""
         form, problem = self.form, self.problem
         error = form.dual_norm(point.inactive * point.force) + form.energy_norm(point.move)
-        size = problem.space.norm(problem.target - problem.operator.apply_adjoint(point.x))
+        size = problem.space.norm(problem.shifted_target - problem.operator.apply_adjoint(point.x))
         return ratio(error, max(size, 1e-6 * problem.state_size))
 
 
@@ -106,4 +106,4 @@ ssn_nested = nested(ssn)
 
 def _answer(problem: MeasureControl, point: Partition) -> Fields:
     control = ~point.inactive * point.force / problem.operator.weights
-    return {"state": problem.operator.solve(control), "control": control, "adjoint": point.x}
+    return {"state": problem.state_for(control), "control": control, "adjoint": point.x}

@@ -33,7 +33,7 @@ def program(problem: MinimumEffort) -> Program:
     floor = float(max(1e-7, 1e-13 * weights.max() * state_unit**2 * region.sum() / effort))
     qp = Program(effort / region.sum(), _OPTIONS | {"tol": floor, "dual_inf_tol": max(1.0, floor)})
     y, c = qp.variable(problem.unknowns, state_unit), qp.variable(1, unit, start=unit)
-    qp.add_cost(y, weights, centre=problem.target)
+    qp.add_cost(y, weights, centre=problem.shifted_target)
     qp.add_cost(c, problem.alpha)
     blocks = {
         x: sparse.csr_array(sparse.diags_array(1 / weights) @ block)
@@ -56,7 +56,7 @@ def program(problem: MinimumEffort) -> Program:
         forcing = sum(block @ optimum.value(x) for x, block in blocks.items())
         control = region * np.clip(forcing, -bound, bound)
         return {
-            "state": state,
+            "state": problem.boundary_state + state,
             "control": control,
             "adjoint": masses / weights,
             "c": np.abs(control).max(),
@@ -69,12 +69,12 @@ def program(problem: MinimumEffort) -> Program:
 def _typical_bound(problem: MinimumEffort) -> float:
     """A value between two bounds on c, nearer the lower: too large a unit would cost accuracy."""
     operator, alpha = problem.operator, problem.alpha
-    pull = problem.region * operator.solve_adjoint(problem.target)
+    pull = problem.region * operator.solve_adjoint(problem.shifted_target)
     slope = operator.weights @ np.abs(pull)
     least = slope / (alpha + problem.space.norm(operator.solve(np.sign(pull))) ** 2)
     greatest = min(slope / alpha, 0.5 * problem.state_size / np.sqrt(alpha))
     if problem.region.all():  # Then the control A z meets the target, and no larger one pays.
-        greatest = min(greatest, np.abs(operator.apply(problem.target)).max())
+        greatest = min(greatest, np.abs(operator.apply(problem.shifted_target)).max())
     return float(max(np.cbrt(least**2 * greatest), 1e-3 * problem.bound_size))
 
 

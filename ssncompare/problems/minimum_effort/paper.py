@@ -40,7 +40,7 @@ class ReducedSystem(System[ReducedPoint]):
         state = problem.target - problem.operator.apply_adjoint(adjoint)
         fields = {"state": state, "control": c * sign, "adjoint": adjoint, "c": c, "beta": beta}
         equations = (
-            c * sign - problem.operator.apply(state),
+            c * sign - problem.operator.apply(state - problem.boundary_state),
             problem.alpha * c - problem.effort(adjoint, beta),
         )
         residual = max(problem.regularised_residual(fields).values())

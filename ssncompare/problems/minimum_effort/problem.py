@@ -95,7 +95,7 @@ class MinimumEffort(TrackingProblem[EffortData]):
 
     def objective(self, fields: Fields) -> float:
         # With the control's own state, the objective is off by no more than the duality gap.
-        state = self.operator.solve(self.region * fields["control"])
+        state = self.state_for(self.region * fields["control"])
         return self.misfit(state) + self.alpha / 2 * float(fields["c"]) ** 2
 
     def wanted_control(self, adjoint: Array) -> Array:

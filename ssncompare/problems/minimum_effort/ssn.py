@@ -52,7 +52,7 @@ def ssn(
         control, c = problem.cost.operator.T @ piece.carried, float(np.abs(piece.carried).max())
         bounds[c / piece.penalty] = c
         return {
-            "state": problem.operator.solve(control),
+            "state": problem.state_for(control),
             "control": control,
             "adjoint": point.x,
             "c": c,
