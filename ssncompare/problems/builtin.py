@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import numpy as np
 
-from ssncompare.arrays import Array, Fields
+from ssncompare.arrays import Array, Fields, Indices
 from ssncompare.errors import InputError
 from ssncompare.linalg.direct import Cholesky
 from ssncompare.model.boundary import Boundary
@@ -229,15 +229,20 @@ class PdeProblem(BuiltinProblem[DataT]):
             coefficients = replace(coefficients, springs=self.boundary.integrated("transfer"))
         return EllipticOperator(self.space, coefficients)
 
-    def require_anchor(self) -> None:
-        """Refuse an operator that is singular because nothing holds a piece of the domain."""
+    def floating_pieces(self) -> list[Indices]:
+        """The unknowns of each piece of the domain that no value, transfer or reaction holds."""
         space, coefficients = self.space, self.operator.coefficients
         if space.fully_clamped:
-            return
+            return []
         held = space.on_boundary | (evaluate(coefficients.reaction, space.points) != 0)
         held |= False if coefficients.springs is None else coefficients.springs != 0
         pieces = space.pieces()
-        if not np.bincount(pieces, held).all():
+        floating = np.flatnonzero(np.bincount(pieces, held) == 0)
+        return [np.flatnonzero(pieces[space.interior] == piece) for piece in floating]
+
+    def require_anchor(self) -> None:
+        """Refuse an operator that is singular because nothing holds a piece of the domain."""
+        if self.floating_pieces():
             raise InputError(
                 "boundary: with only fluxes and no reaction the operator is singular, for any "
                 "constant can be added to the state; give a part a `value` or a `transfer`"

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssncompare.arrays import Array, Fields
+from ssncompare.arrays import Array, Fields, Sparse
 from ssncompare.convex import bounds
 from ssncompare.convex.composite import Composite
 from ssncompare.linalg.choice import worth_factorising
@@ -165,10 +165,15 @@ class EnergyProblem(ConvexProblem[DataT], PdeProblem[DataT]):
     def weights(self) -> Array:
         return self.space.weights if self.unknowns == self.space.size else self.operator.weights
 
+    @property
+    def definite_matrix(self) -> Sparse:
+        """The matrix that must be positive definite for the error bound to hold."""
+        return self.form.hessian
+
     @cached_property
     def convexity(self) -> LeastEigenvalue:
         """Raises `LinAlgError` unless the energy is strictly convex."""
-        matrix = self.form.hessian
+        matrix = self.definite_matrix
         least = least_eigenvalue(
             matrix if self.operator.symmetric else (matrix + matrix.T) / 2,
             self.weights,

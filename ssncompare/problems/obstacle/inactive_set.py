@@ -6,9 +6,11 @@ from ssncompare.arrays import Array
 from ssncompare.linalg.choice import elliptic_solver
 from ssncompare.linalg.geometric import MAX_CYCLES, Cycle
 from ssncompare.linalg.krylov import in_energy_norm
+from ssncompare.linalg.stiffness import plus
 from ssncompare.linalg.work import count_solves
 from ssncompare.newton.active_set import ActiveSet, Partition
 from ssncompare.newton.log import Log
+from ssncompare.problems.obstacle.floating import support_springs
 from ssncompare.problems.obstacle.problem import Obstacle
 from ssncompare.space.scale import ratio, working_scale
 
@@ -34,6 +36,8 @@ class Contact(ActiveSet):
         problem, operator, step = self.problem, self.problem.operator, np.zeros_like(rhs)
         if (free := np.flatnonzero(point.inactive)).size:
             block, dimension = operator.stiffness[free][:, free], problem.space.dimension
+            if (springs := self._support_springs(point)).any():
+                block = plus(block, springs[free])
             solver = elliptic_solver(block, dimension, symmetric=operator.symmetric)
             step[free] = solver.solve(rhs[free])
         return step
@@ -46,9 +50,13 @@ class Contact(ActiveSet):
         rim = np.flatnonzero((operator.stiffness @ point.inactive != 0) & ~point.inactive)
         return operator.sine.solve_pinned(rhs, rim) if len(rim) <= longest_rim * problem.n else None
 
+    def _support_springs(self, point: Partition) -> Array:
+        """Without them, K is singular on a floating piece that has no active node."""
+        return support_springs(self.problem.operator, self.problem.floating, ~point.inactive)
+
     def _displacement(self, force: Array) -> Array:
         """As large as any that the force can cause."""
-        return self.problem.operator.inverse_norm * force / self.problem.weights
+        return self.problem.definite_operator.inverse_norm * force / self.problem.weights
 
     def _relative(self, point: Partition, displacement: Array) -> float:
         size = self.problem.space.norm(displacement)
@@ -68,6 +76,8 @@ class InexactContact(Contact):
         if found is not None:
             return found
         self._transforms = False
+        if self._support_springs(point).any():
+            return super().solve(point, rhs)
         free = point.inactive
         # The residual that the step leaves if it does not change the active set.
         left = self._relative(point, self._displacement(rhs))

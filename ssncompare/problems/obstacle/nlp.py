@@ -15,7 +15,7 @@ def program(problem: Obstacle) -> Program:
     form, weights, origin = problem.form, problem.weights, problem.origin
     lower, upper = problem.lower - origin, problem.upper - origin
     unit = problem.data_size / np.sqrt(weights.sum()) or 1e-6
-    share = weights.mean() * unit**2 / problem.operator.inverse_norm
+    share = weights.mean() * unit**2 / problem.definite_operator.inverse_norm
     # A load that an obstacle absorbs may be far larger than the force that moves the membrane.
     qp = Program(
         max(share, unit * np.abs(form.load).max() / _GRADIENT), {"mehrotra_algorithm": "yes"}

@@ -3,12 +3,13 @@
 The one field is `state`: u on the interior nodes.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from types import MappingProxyType
 
 import numpy as np
 
-from ssncompare.arrays import Array, Fields, Mask
+from ssncompare.arrays import Array, Fields, Mask, Sparse
 from ssncompare.convex.composite import Composite, Part
 from ssncompare.convex.terms import box, touches
 from ssncompare.errors import InputError
@@ -17,10 +18,12 @@ from ssncompare.linalg.verified import VerifiedSolver
 from ssncompare.model.fields import Constant, FieldValue, sample_bounds
 from ssncompare.model.schema import ModelTables, Table, default
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT
-from ssncompare.problems.convex import EnergyProblem
+from ssncompare.problems.convex import Enclosure, EnergyProblem
+from ssncompare.problems.obstacle.floating import error_bound, supported_piece, with_supports
 from ssncompare.problems.statement import between, subject_to, total, used
 from ssncompare.result import Result
 from ssncompare.space.box import NodeGrid
+from ssncompare.space.operator import EllipticOperator
 from ssncompare.space.outline import along_boundary
 from ssncompare.space.panels import Panel
 from ssncompare.space.sample import describe_point
@@ -38,6 +41,7 @@ class Obstacle(EnergyProblem[ObstacleData]):
     Data = ObstacleData
     solvers = ("ssn", "ssn-nested", "pdas", "al", "casadi", "pyomo")
     resolution = 0.0
+    holds_itself = True
     part_keys = ("lower", "upper")
     exact_keys = ("state", "objective")
     methods = MappingProxyType(
@@ -51,8 +55,11 @@ class Obstacle(EnergyProblem[ObstacleData]):
 
     def __init__(self, model: ModelTables[ObstacleData], n: int) -> None:
         super().__init__(model, n)
-        self.require_coercive()
-        space, data = self.space, self.data
+        space, data, coefficients = self.space, self.data, self.operator.coefficients
+        if coefficients.drift or not self.operator.symmetric:
+            self.require_anchor()
+        if not (floating := self.floating_pieces()):
+            self.require_coercive()
         if isinstance(space, NodeGrid) and not _is_zero(data.boundary):
             raise InputError('data.boundary: grid = "nodes" has only zero boundary values')
         self.lower, self.upper = self._obstacles()
@@ -62,6 +69,11 @@ class Obstacle(EnergyProblem[ObstacleData]):
         self.source = space.extend(self.interior_values(data.source))
         if ends.any():
             self.source[space.boundary] = data.source.on(space, space.boundary)
+        self.floating = [
+            supported_piece(self.operator, nodes, self.weights * self.load, self.lower, self.upper)
+            for nodes in floating
+        ]
+        """The pieces of the domain that only the obstacles hold."""
         self.origin = float(ends.min() + ends.max()) / 2 if ends.size else self._ambient()
 
     def _obstacles(self) -> tuple[Array, Array]:
@@ -84,7 +96,7 @@ class Obstacle(EnergyProblem[ObstacleData]):
     def _ambient(self) -> float:
         """The constant that balances the loads, as far as the obstacles allow."""
         if not (hold := self.operator.constant_force.sum()) > 0:
-            return 0.0
+            return self.floating[0].level if self.floating else 0.0
         level = (self.flux.sum() + self.space.weights @ self.source) / hold
         return float(np.clip(level, self.lower.min(), self.upper.max()))
 
@@ -122,8 +134,24 @@ class Obstacle(EnergyProblem[ObstacleData]):
         )
 
     @cached_property
+    def definite_operator(self) -> EllipticOperator:
+        """The operator, with a spring under each floating piece. It gives the norms and scales."""
+        return with_supports(self.operator, self.floating) if self.floating else self.operator
+
+    @property
+    def definite_matrix(self) -> Sparse:
+        return self.definite_operator.stiffness
+
+    def first_guess(self) -> Array:
+        """The x from which Newton's method starts: 0, but a floating piece rests on its support."""
+        x = np.zeros(self.unknowns)
+        for piece in self.floating:
+            x[piece.nodes] = piece.level - self.origin
+        return x
+
+    @cached_property
     def _solver(self) -> LinearSolver:
-        operator = self.operator
+        operator = self.definite_operator
         if operator.symmetric:
             return operator.verified_solver
         even = (operator.stiffness + operator.stiffness.T) / 2
@@ -156,6 +184,14 @@ class Obstacle(EnergyProblem[ObstacleData]):
         x = np.select([trial <= lower, trial >= upper], [lower, upper], x)
         force = (form.load - form.hessian @ x) / self.weights
         return x, [force * np.where(force > 0, x == upper, x == lower)]
+
+    def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
+        if self.floating:
+            x, (multiplier,) = self.primal_dual(fields)
+            radius = error_bound(self.form, self.floating, x, multiplier, self.compliance)
+            yield Enclosure(self.whole(self.origin + x), radius, self.convexity.proved)
+        else:
+            yield from super().enclosures(fields)
 
     def objective(self, fields: Fields) -> float:
         operator, origin, state = self.operator, self.origin, self.whole(fields["state"])

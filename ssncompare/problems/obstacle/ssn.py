@@ -12,6 +12,7 @@ from ssncompare.newton.log import Log
 from ssncompare.newton.loop import newton
 from ssncompare.newton.multipliers import method_of_multipliers
 from ssncompare.newton.nested import Coarse, nested, transferred
+from ssncompare.problems.obstacle.floating import support_springs
 from ssncompare.problems.obstacle.inactive_set import Contact, InexactContact
 from ssncompare.problems.obstacle.problem import Obstacle
 from ssncompare.result import Result
@@ -24,19 +25,19 @@ class Penalised(Lagrangian):
         super().__init__(problem.form, log, Heuristics(accuracy=0.1))
         self.problem, self._cholesky = problem, Cholesky()
         # From a penalty that barely bends the solution to one as stiff as the finest cell.
-        self.least = 10 / on_every_grid(lambda grid: grid.operator.inverse_norm, problem)
+        self.least = 10 / on_every_grid(lambda grid: grid.definite_operator.inverse_norm, problem)
         self.greatest = (problem.form.hessian.diagonal() / problem.weights).max()
 
     def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
         springs = self.problem.weights * derivatives[0]
+        if floating := self.problem.floating:
+            springs += support_springs(self.problem.operator, floating, springs > 0)
         return self.problem.operator.solver_with(springs, self._cholesky).solve(point.defect)
 
 
 def pdas(problem: Obstacle, options: NewtonOptions) -> Result:
     """The plain active-set method. The free boundary moves a cell a step, so counts grow with n."""
-    return _finish(
-        Contact(problem), np.zeros(problem.unknowns), Log(options.max_iterations), options
-    )
+    return _finish(Contact(problem), problem.first_guess(), Log(options.max_iterations), options)
 
 
 def ssn(
@@ -45,9 +46,9 @@ def ssn(
     """Follow the Moreau-Yosida path until it resolves the grid, then finish on the active set."""
     log = Log(options.max_iterations)
     if coarse is None:
-        penalised, zero = Penalised(problem, log), np.zeros(problem.unknowns)
+        penalised, guess = Penalised(problem, log), problem.first_guess()
         *_, (_, outcome) = moreau_yosida_path(
-            penalised, zero, first=penalised.least, last=penalised.greatest, factor=100
+            penalised, guess, first=penalised.least, last=penalised.greatest, factor=100
         )
         start = outcome.point.x
     else:
@@ -67,7 +68,7 @@ def al(problem: Obstacle, options: NewtonOptions) -> Result:
     return method_of_multipliers(
         problem,
         system,
-        system.start(np.zeros(problem.unknowns)),
+        system.start(problem.first_guess()),
         lambda point: {"state": problem.origin + point.x},
         options.tolerance,
         penalty=system.least,
