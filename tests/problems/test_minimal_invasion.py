@@ -240,3 +240,17 @@ def test_the_state_is_shown_with_the_wells_and_the_observed_set(settings):
     assert {len(v) for v in run.problem.nodal(run.result.fields).values()} == {
         run.problem.space.size
     }
+
+
+@pytest.mark.parametrize("transfer", [1e-4, 1e-5])
+def test_a_well_that_cancels_a_nearly_floating_state(transfer):
+    """The well nearly balances the source, and so leaves about a millionth of the state."""
+    settings = {
+        "data": {"source": 1, "alpha": 1e-6, "wells": ["x < 0.52"]},
+        "domain": {"bounds": [[0, 1]] * 2},
+        "operator": {"diffusion": 1},
+        "boundary": {"right": {"transfer": transfer}, "all": {"flux": 0}},
+    }
+    for run in assert_agree(MODEL, 12, ("ssn", "ssn-nested", "casadi"), settings):
+        # The well covers 6.5 of the 12 columns of cells.
+        assert run.result.fields["control"] == pytest.approx([-12 / 6.5], rel=1e-4)

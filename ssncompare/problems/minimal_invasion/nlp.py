@@ -43,6 +43,7 @@ def program(problem: MinimalInvasion) -> Program:
     split, originals = _split_columns(
         sparse.block_diag([pumping, sparse.csc_array(bounds.slopes[:, None])])
     )
+    level = _state_unit(problem)
     copies, load = np.bincount(originals), operator.weights * problem.source
     y, v = qp.variable(problem.unknowns, level), qp.variable(len(originals), units[originals])
     qp.add_cost(v, (np.r_[np.full(wells, problem.alpha), 1.0] / copies)[originals])
@@ -75,6 +76,17 @@ def program(problem: MinimalInvasion) -> Program:
 
     qp.fields = fields
     return qp
+
+
+def _state_unit(problem: MinimalInvasion) -> float:
+    """The uncontrolled level, unless least squares shows that the wells cancel nearly all of it."""
+    responses, count = problem.responses, problem.wells.shape[1]
+    ridge = np.sqrt(problem.alpha * len(responses.wells)) * np.eye(count)
+    rates = np.linalg.lstsq(
+        np.vstack([responses.wells, ridge]), np.r_[-responses.uncontrolled, np.zeros(count)]
+    )[0]
+    left = np.abs(responses.uncontrolled + responses.wells @ rates).max()
+    return float(np.clip(100 * left, 1e-6 * responses.level, responses.level))
 
 
 def _split_columns(matrix: Sparse) -> tuple[Sparse, Indices]:

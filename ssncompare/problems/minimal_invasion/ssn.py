@@ -1,6 +1,6 @@
 """Newton methods for the Moreau-Yosida system, in which λ = γ max(0, excess over a bound)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,10 @@ from ssncompare.problems.minimal_invasion.problem import (
 from ssncompare.problems.minimal_invasion.reduced import Reduced
 from ssncompare.result import Result, Status
 from ssncompare.space.sample import norm
+
+_REFINEMENTS = 2
+_LOST_DIGITS = 1e-7
+"""The relative error in the objective from which the finish is repeated."""
 
 
 def penalised_solution(reduced: Reduced, active: Mask, penalty: float) -> tuple[Array, Array]:
@@ -158,16 +162,20 @@ def ssn(
             break
 
     # The finish converges from any start, so a path that failed costs only steps.
-    log.begin_stage()
-    exchange = Exchange(reduced)
-    end = newton(
-        exchange,
-        exchange.start(point.x, reduced.weights * point.multipliers[0]),
-        log,
-        options.tolerance,
-    )
+    primal, masses = point.x, reduced.weights * point.multipliers[0]
+    for _ in range(1 + _REFINEMENTS):
+        log.begin_stage()
+        exchange = Exchange(reduced)
+        end = newton(exchange, exchange.start(primal, masses), log, options.tolerance)
+        primal, masses = end.point.primal, end.point.masses
+        fields = problem.answer(primal, masses)
+        # Where the wells cancel a much larger state, the sum of the responses has lost digits.
+        # Iterative refinement restores them, with the excess of the state that was solved for.
+        error = problem.bounds.excess(fields["state"], fields["c"]) - reduced.excess(primal)
+        if not end.converged or masses @ np.abs(error) <= _LOST_DIGITS * primal @ primal:
+            break
+        reduced = replace(reduced, limits=reduced.limits - error)
     status, message = (Status.INFEASIBLE, INFEASIBLE) if exchange.infeasible else (end.status, "")
-    fields = problem.answer(end.point.primal, end.point.masses)
     return log.result(fields, status, message, path=_path(problem, stages))
 
 
