@@ -20,6 +20,11 @@ class SolveError(RuntimeError):
         """What the solver returned."""
 
 
+def warn_without_effect(key: str, reason: str) -> None:
+    """For a key that others override. To refuse it would break models of earlier releases."""
+    warnings.warn(f"{key}: this key has no effect, because {reason}", stacklevel=1)
+
+
 class PictureWarning(UserWarning):
     """A picture is missing because of a fault in it. The answer and the tables are not affected."""
 

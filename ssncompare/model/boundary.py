@@ -75,6 +75,8 @@ class Boundary:
 
     def named(self, names: Sequence[str], key: str) -> Mask:
         """The facets of some parts, sides or groups. `all` is the whole boundary, if no part."""
+        if not self.space.facets.areas.size:
+            raise InputError(f'{key}: grid = "nodes" has no boundary nodes; use "cells"')
         found = self._union([])
         for name in names:
             declared = next((k for k in self.facets if k.lower() == name.lower()), None)

@@ -15,7 +15,7 @@ import pydantic
 from ssncompare.arrays import Array, Fields
 from ssncompare.convex.bounds import error_radius
 from ssncompare.convex.terms import l1_norm
-from ssncompare.errors import InputError
+from ssncompare.errors import InputError, warn_without_effect
 from ssncompare.model.fields import Count, Field, Number, Positive
 from ssncompare.model.schema import Domain, ModelTables, NewtonOptions
 from ssncompare.problems.convex import ConvexProblem, Enclosure
@@ -92,6 +92,8 @@ class L1Fitting(ConvexProblem[L1FittingData]):
         return nodes + side**2 // _DENSE_ENTRIES_PER_UNKNOWN
 
     def check(self) -> None:
+        if self.data.alpha is not None and "sigma" in self.data.model_fields_set:
+            warn_without_effect("data.sigma", 'data.alpha is a number and not "auto"')
         if isinstance(exact := self.model.exact.state, list):
             raise InputError("exact.state: expected one field, not a list")
         if exact is not None:

@@ -16,7 +16,7 @@ import pydantic
 from scipy import sparse
 
 from ssncompare.arrays import Array, Fields, Sparse
-from ssncompare.errors import InputError
+from ssncompare.errors import InputError, warn_without_effect
 from ssncompare.model.fields import Count, FieldValue, NonNegative, Number, Positive, sample_set
 from ssncompare.model.schema import ModelTables, NewtonOptions, Table, default
 from ssncompare.problems.builtin import Feasibility, PdeProblem
@@ -119,6 +119,12 @@ class MinimalInvasion(ConvexProblem[InvasionData], PdeProblem[InvasionData]):
                 rf"Ay = {source}\ \mathrm{{in}}\ \Omega", rf"{bounds}\ \mathrm{{in}}\ {observed}"
             ),
         )
+
+    def check(self) -> None:
+        super().check()
+        for key in ("beta2", "psi2"):
+            if self.data.one_sided and key in self.data.model_fields_set:
+                warn_without_effect(f"data.{key}", "data.one_sided drops the lower bound")
 
     def _sample_bounds(self) -> Bounds:
         data, nodes = self.data, np.flatnonzero(self.observed)

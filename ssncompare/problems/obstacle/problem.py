@@ -12,7 +12,7 @@ import numpy as np
 from ssncompare.arrays import Array, Fields, Mask, Sparse
 from ssncompare.convex.composite import Composite, Part
 from ssncompare.convex.terms import box, touches
-from ssncompare.errors import InputError
+from ssncompare.errors import InputError, warn_without_effect
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
 from ssncompare.linalg.verified import VerifiedSolver
 from ssncompare.model.fields import Constant, FieldValue, sample_bounds
@@ -75,6 +75,11 @@ class Obstacle(EnergyProblem[ObstacleData]):
         ]
         """The pieces of the domain that only the obstacles hold."""
         self.origin = float(ends.min() + ends.max()) / 2 if ends.size else self._ambient()
+
+    def check(self) -> None:
+        super().check()
+        if self.model.boundary and used(self.data.boundary) and not self.boundary.rest.any():
+            warn_without_effect("data.boundary", "the boundary parts cover the whole boundary")
 
     def _obstacles(self) -> tuple[Array, Array]:
         """Those of the domain, and on a Signorini part the tighter of them and its own."""
