@@ -11,13 +11,16 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import argparse
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from stress.trial import FAMILIES, Trial, run_trial
+from stress.trial import FAMILIES, Trial, run_trials
 
 OVERALL, EACH = 0.98, 0.9
+_BATCH = 12
+"""Models in one call of `run`, which share the time that its processes take to start."""
 
 
 def main() -> int:
@@ -25,16 +28,18 @@ def main() -> int:
     parser.add_argument("problems", nargs="*", help="by default all")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=34, help="models of each problem")
+    parser.add_argument("--first", type=int, default=0, help="the index of the first model")
+    parser.add_argument("--jobs", type=int, default=2, help="processes")
     parser.add_argument("--keep", type=Path, help="a folder for the models that fail")
     arguments = parser.parse_args()
     if stray := set(arguments.problems) - FAMILIES.keys():
         parser.error(f"there is no problem {min(stray)}")
-    problems, indices = arguments.problems or FAMILIES, range(arguments.count)
-    jobs = [(problem, arguments.seed, index) for index in indices for problem in problems]
-    with ProcessPoolExecutor(2) as pool:
-        trials = [
-            _announced(t, arguments.keep) for t in pool.map(run_trial, *zip(*jobs, strict=True))
-        ]
+    indices = range(arguments.first, arguments.first + arguments.count)
+    names = [(problem, index) for index in indices for problem in arguments.problems or FAMILIES]
+    batches = [names[first : first + _BATCH] for first in range(0, len(names), _BATCH)]
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        finished = pool.map(partial(run_trials, arguments.seed), batches)
+        trials = [_announced(trial, arguments.keep) for batch in finished for trial in batch]
     table = pd.DataFrame(map(_row, trials)).groupby("problem", sort=False).sum()
     table.loc["all"] = table.sum()
     print(table.to_string())

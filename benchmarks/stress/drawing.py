@@ -9,6 +9,9 @@ T = TypeVar("T")
 
 
 class Dice(random.Random):
+    large = False
+    """Whether to draw a grid on which the solvers use multigrid, where the problem has one."""
+
     def pick(self, *options: T) -> T:
         return self.choice(options)
 
@@ -36,7 +39,7 @@ class Units:
 
     @classmethod
     def drawn(cls, dice: Dice) -> "Units":
-        offset = dice.pick(0.0, 0.0, 300.0, 1e5)
+        offset = dice.pick(0.0, 0.0, 300.0, 1e5, -1e5)
         return cls(dice.power(-3, 3), dice.power(-6, 11), dice.power(-6, 6), offset)
 
 

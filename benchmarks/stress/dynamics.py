@@ -1,7 +1,7 @@
 """Families of the two problems for ODEs: textbook systems with random data."""
 
 import re
-from math import acos, atan2, hypot, log, pi, sqrt
+from math import acos, atan2, copysign, hypot, log, pi, sqrt
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,11 @@ _MASS, _CAR = ["x2", "u1"], ["cos(x3)", "sin(x3)", "u1"]
 def _state_units(units: Units, count: int) -> list[float]:
     """As for a position and its derivatives."""
     return [units.amplitude / units.length**k for k in range(count)]
+
+
+def _offset(units: Units, exponent: float) -> float:
+    """For the first state, in its unit. The exponent makes it larger than those on a domain."""
+    return copysign(abs(units.offset) ** exponent, units.offset) * units.amplitude
 
 
 def _braking_time(position: float, speed: float) -> float:
@@ -34,7 +39,7 @@ def _turn_and_straight(x: float, y: float) -> float:
 def time_optimal(dice: Dice, units: Units) -> Draw:
     kind = dice.pick("mass", "oscillator", "heater", "servo", "unstable", "chain", *["random"] * 3)
     n, tau = dice.pick(*_SIZES), None
-    start, goal = [dice.between(0.5, 3), dice.between(-1, 1)], None
+    start, goal = [dice.between(0.5, 3), dice.pick(0, *[dice.between(-1, 1)] * 3)], None
     if kind == "mass":
         a, b, tau = [[0, 1], [0, 0]], [0, 1], _braking_time(*start)
     elif kind == "oscillator":
@@ -55,14 +60,19 @@ def time_optimal(dice: Dice, units: Units) -> Draw:
     else:
         a, b, start, goal = stable_system(np.random.default_rng(dice.getrandbits(32)))
     sizes, time = np.array(_state_units(units, len(start))), units.length
+    # The mirror image has the same τ, and so has a shift along a state that A does not read.
+    mirrored, shift = dice.pick(1, -1) * sizes, np.zeros(len(start))
+    shift[0] = 0.0 if np.asarray(a)[:, 0].any() else _offset(units, 1.6)
     data = {
         "A": (sizes[:, None] * a / sizes / time).tolist(),
         "B": (sizes[:, None] * np.reshape(b, (len(start), -1)) / time).tolist(),
-        "start": (sizes * start).tolist(),
-        "goal": (sizes * (0.0 if goal is None else goal)).tolist(),
+        "start": (shift + mirrored * start).tolist(),
+        "goal": (shift + mirrored * (0.0 if goal is None else goal)).tolist(),
     }
     closed = None if tau is None else (tau, 10 / n**2)
-    return Draw(n, {"data": data}, objective_unit=time, closed_form=closed, kind=kind)
+    return Draw(
+        n, {"data": data}, offset=shift[0], objective_unit=time, closed_form=closed, kind=kind
+    )
 
 
 def stable_system(random: np.random.Generator) -> tuple[Any, Any, Any, Any]:
@@ -131,10 +141,11 @@ def exit_time(dice: Dice, units: Units) -> Draw:
     )
     n, (plain, cost) = dice.pick(*_SIZES), _textbook(dice, kind)
     count, time, force = len(plain["start"]), units.length, units.stiffness
-    sizes = _state_units(units, count)
+    sizes, offset = _state_units(units, count), _offset(units, 1.2)
 
     def formula(text: str, unit: float = 1.0) -> str:
         text = re.sub(r"x(\d)", lambda x: f"({x[0]}/{sizes[int(x[1]) - 1]!r})", text)
+        text = text.replace("x1", f"(x1 - ({offset!r}))") if offset else text
         return f"{unit!r}*(" + re.sub(r"u\d", lambda u: f"({u[0]}/{force!r})", text) + ")"
 
     terminal = plain.get("terminal", [f"x{k + 1}" for k in range(count)])
@@ -148,8 +159,11 @@ def exit_time(dice: Dice, units: Units) -> Draw:
         "delta": plain.get("delta", 0) / force,
         "gamma": force,
     }
+    data["start"][0] += offset
     closed = None if cost is None else (cost, (200 if kind == "Fuller" else 10) / n**2)
-    return Draw(n, {"data": data}, objective_unit=time, closed_form=closed, kind=kind)
+    return Draw(
+        n, {"data": data}, offset=offset, objective_unit=time, closed_form=closed, kind=kind
+    )
 
 
 FAMILIES: dict[str, Family] = {"time-optimal": time_optimal, "exit-time": exit_time}

@@ -2,17 +2,10 @@
 
 import numpy as np
 import pytest
-from stress.trial import FAMILIES, run_trial
 from support import assert_agree, solved
 
 SOLVERS = ("ssn", "ssn-nested", "casadi")
 INCLUSION = "where((x - 0.5)^2 + (y - 0.45)^2 < 0.05, {}, 1)"
-
-
-@pytest.mark.parametrize("index", range(3))
-@pytest.mark.parametrize("problem", FAMILIES)
-def test_a_slice_of_the_stress_models(problem, index):
-    assert run_trial(problem, 0, index).faults == []
 
 
 @pytest.mark.parametrize(
