@@ -18,11 +18,12 @@ from ssncompare.convex.composite import Composite, Map, Part
 from ssncompare.linalg.choice import LinearSolver
 from ssncompare.model.fields import Field
 from ssncompare.model.schema import DataT, ModelTables
+from ssncompare.problems.base import RESIDUAL_LIMIT
 from ssncompare.problems.builtin import PdeProblem
 from ssncompare.problems.convex import Accuracy, ConvexProblem, Enclosure
 from ssncompare.space.operator import EllipticOperator
 from ssncompare.space.sample import Sample, norm
-from ssncompare.space.scale import FLOOR, ROUNDING, floored_ratio
+from ssncompare.space.scale import FLOOR, ROUNDING, floored_ratio, ratio, variation
 
 
 @dataclass(frozen=True)
@@ -197,4 +198,19 @@ class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
             error = size(fields["adjoint"] - operator.solve_adjoint(misfit))
             natural = operator.inverse_norm * state_size * np.max(self.observed)
             parts["adjoint equation"] = floored_ratio(error, size(fields["adjoint"]), natural)
+            if parts["adjoint equation"] > 0.1 * RESIDUAL_LIMIT:
+                backward = self._backward_error(fields, misfit)
+                parts["adjoint equation"] = min(parts["adjoint equation"], backward)
         return parts
+
+    def _backward_error(self, fields: Fields, misfit: Array) -> float:
+        """How far the adjoint is from proving the control optimal, relative to the state.
+
+        If A is nearly singular, A⁻* magnifies even the state's rounding error, and the adjoint's
+        forward error says little. The Fenchel gap then checks the mode that A* hardly sees.
+        """
+        adjoint, weight = fields["adjoint"], float(np.max(self.observed))
+        defect = self.space.norm(self.operator.defect(adjoint, misfit, adjoint=True)) / weight
+        gap = self.gap(self.admissible_control(fields["control"]), adjoint) / weight
+        spread = variation(fields["state"] - self.boundary_state, self.operator.weights)
+        return ratio(error_radius(defect, gap), spread)

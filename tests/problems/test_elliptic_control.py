@@ -196,7 +196,7 @@ def test_step_limit_is_reported():
     ("settings", "key"),
     [
         ({"alpha": -1}, "data.alpha"),
-        ({"alpha": 0, "upper": None}, "data.alpha"),
+        ({"alpha": 0, "upper": None, "nonlinearity": "s^3"}, "data.alpha"),
         ({"lower": 40}, "data.lower"),
         ({"state_lower": 1, "state_upper": "x"}, "data.state_lower"),
         ({"region": "x > 2"}, "data.region"),

@@ -54,6 +54,17 @@ class Nonlinearity:
     def __bool__(self) -> bool:
         return bool(self.terms)
 
+    def total_slope(self, level: float) -> float:
+        """The integral of N' at a constant state, or 0 if N is not smooth there."""
+        total = 0.0
+        for term in self.terms:
+            with np.errstate(all="ignore"):
+                values = np.ravel(_with_derivatives(term.formula.text)(level))
+            if not np.isfinite(values).all():
+                return 0.0
+            total += term.weights.sum() * max(values[1], 0.0)
+        return float(total)
+
     def __call__(self, state: Array) -> Array:
         """Its value and two derivatives, over the quadrature weights, as three rows."""
         rows = np.zeros((3, len(state)))

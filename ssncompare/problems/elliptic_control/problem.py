@@ -19,7 +19,7 @@ from ssncompare.model.fields import (
     Field,
 )
 from ssncompare.problems.builtin import Feasibility, with_nested
-from ssncompare.problems.convex import Enclosure
+from ssncompare.problems.convex import Accuracy, Enclosure
 from ssncompare.problems.elliptic_control.data import ControlData, ControlOptions
 from ssncompare.problems.elliptic_control.feasibility import Reachable
 from ssncompare.problems.elliptic_control.setting import ControlSetting
@@ -33,6 +33,7 @@ from ssncompare.space.scale import ROUNDING, floored_ratio
 
 _CONTACT = 16 * ROUNDING
 """A state that is this near to its bound, relative to its largest value, is on it."""
+_NEARLY_ADMISSIBLE = 1e-8
 _UNSEEN = 1e-10
 """A node that is observed by less than this share of the most is left out of comparisons."""
 
@@ -155,6 +156,28 @@ class EllipticControl(ControlSetting):
     def multiplier_in(self, pull: Array, state: Array) -> Array:
         room = self.state_lower - state, self.state_upper - state
         return excess(pull, *(self.attention * each for each in room))
+
+    def admissible_adjoint(self, adjoint: Array) -> Array:
+        """For α = 0 the dual problem has p ≤ β where u has no upper bound, and p ≥ −β likewise."""
+        if not self.unbounded:
+            return adjoint
+        nodes, whole = self.seat.nodes, self.space.extend(adjoint).copy()
+        least = np.where(np.isinf(self.lower), -self.beta, -np.inf)
+        greatest = np.where(np.isinf(self.upper), self.beta, np.inf)
+        whole[nodes] = np.clip(whole[nodes], least, greatest)
+        return whole[self.space.interior]
+
+    def beyond_precision(self, fields: Fields, accuracy: Accuracy) -> str | None:
+        partly_observed = not self.tracking_weights.all()
+        if self.unbounded and partly_observed and np.isinf(accuracy.error):
+            adjoint = self.operator.solve_adjoint(self.pull(fields["state"]))
+            beyond = self.space.norm(adjoint - self.admissible_adjoint(adjoint))
+            if beyond <= _NEARLY_ADMISSIBLE * self.reach * self.attention * self.state_size:
+                return (
+                    "with alpha = 0 and a state that is observed only in part, a huge control "
+                    "might do better; give both data.lower and data.upper"
+                )
+        return super().beyond_precision(fields, accuracy)
 
     def wanted_control(self, adjoint: Array) -> Array | None:
         return self.cost.term.prox(self.cost.operator @ adjoint, np.inf) if self.alpha else None

@@ -22,6 +22,9 @@ from ssncompare.problems.tracking import TrackingProblem
 from ssncompare.space.operator import EllipticOperator
 from ssncompare.space.pointwise import excess
 from ssncompare.space.sample import describe_point, norm, resample
+from ssncompare.space.scale import variation
+
+_LEAST_SLOPE = 1e-2
 
 
 class ControlSetting(TrackingProblem[ControlData]):
@@ -70,10 +73,27 @@ class ControlSetting(TrackingProblem[ControlData]):
         self.nonlinear_terms = Nonlinearity(
             self.data.nonlinearity, self.boundary, self.space, self.level
         )
+        if self.nonlinear_terms and self.floating_pieces():
+            self.level = self._level_with_slope()
+            self.nonlinear_terms = Nonlinearity(
+                self.data.nonlinearity, self.boundary, self.space, self.level
+            )
         self.convex, coefficients = not self.nonlinear_terms, self.operator.coefficients
         if (added := self.nonlinear_terms.springs).any():
             springs = self.space.extend(added) + self.boundary.integrated("transfer")
             self.operator = EllipticOperator(self.space, replace(coefficients, springs=springs))
+
+    def _level_with_slope(self) -> float:
+        """A start at which N' holds the state, where nothing else does.
+
+        The target's mean will not do if N' nearly vanishes there, as that of s³ does at 0. The
+        level then moves by the target's standard deviation, or by 1 if the target is constant.
+        """
+        mean, weights = self.level, self.tracking_weights
+        spread = variation(self.full_target, weights) / np.sqrt(weights.sum()) or 1.0
+        slope = self.nonlinear_terms.total_slope
+        steepest = max(mean + spread, mean - spread, key=slope)
+        return mean if slope(mean) > _LEAST_SLOPE * slope(steepest) else steepest
 
     def _seat_control(self) -> None:
         space, data = self.space, self.data
@@ -89,10 +109,12 @@ class ControlSetting(TrackingProblem[ControlData]):
         self.lower[seat.region], self.upper[seat.region] = sample_bounds(
             data.lower, data.upper, space, seat.nodes[seat.region]
         )
-        if self.alpha == 0 and not np.isfinite(self.upper - self.lower).all():
+        self.unbounded = self.alpha == 0 and not np.isfinite(self.upper - self.lower).all()
+        """Whether neither α nor the bounds limit the control."""
+        if self.unbounded and not self.convex:
             raise InputError(
-                "data.alpha: 0 needs both control bounds, or there may be no solution; "
-                "give data.lower and data.upper, or a positive alpha"
+                "data.alpha: with a nonlinearity, 0 needs both control bounds, or there may be no "
+                "solution; give data.lower and data.upper, or a positive alpha"
             )
         layer: Array | float = 0.0
         slope: Array | float = 0.0
