@@ -39,7 +39,8 @@ def test_a_seed_draws_values_at_the_edge():
     for key in ("yield_stress", "friction", "tv_weight"):
         assert any(each["data"].get(key, "").endswith("*(0)") for each in tables)
     for problem in ("time-optimal", "exit-time"):
-        assert any(t.problem == problem and abs(t.draw.offset) > 1e5 for t in draws)
+        own = (trial.draw for trial in draws if trial.problem == problem)
+        assert any(abs(d.offset) > 100 * abs(d.tables["data"]["start"][0] - d.offset) for d in own)
 
 
 def test_the_large_grids_are_large_enough_for_multigrid(tmp_path):
