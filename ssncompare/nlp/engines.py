@@ -49,6 +49,17 @@ class Termination:
     iterations: int
     history: list[Step]
 
+    @property
+    def description(self) -> str:
+        """The reason, in words for a message."""
+        if self.reason == "Invalid_Number_Detected":
+            return (
+                "a NaN or an infinity in the NLP's functions or their derivatives. The usual "
+                "cause is a norm, a root, a logarithm or a division at 0, where variables start "
+                "by default; give another start, or state a norm by its square"
+            )
+        return self.reason.replace("_", " ").lower()
+
 
 def choose_engine(requested: str | None) -> str:
     """cyipopt where it imports, else CasADi's IPOPT, unless one is asked for."""

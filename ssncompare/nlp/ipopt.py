@@ -12,6 +12,7 @@ from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError
 from ssncompare.linalg.kernels import solver_clock
 from ssncompare.nlp.casadi_nlp import CasadiNlp
+from ssncompare.nlp.derivatives import Derivatives
 from ssncompare.nlp.engines import (
     Engine,
     Termination,
@@ -20,6 +21,7 @@ from ssncompare.nlp.engines import (
 )
 from ssncompare.nlp.opti_nlp import OptiNlp
 from ssncompare.nlp.options import DEFAULT_OPTIONS, overridden, typed
+from ssncompare.nlp.scaled import FULL_STEPS, LINE_SEARCH, ScaledNlp
 from ssncompare.result import Result, Status
 
 _CONTINUATIONS = 3
@@ -150,6 +152,9 @@ def solve_nlp(
         # The error goes with the root of the complementarity.
         share = min(max((_AIM / runs.least) ** 2, 1e-6), 1e-3)
         runs.finish(runs.prepared(_CAREFUL | (_goal(share * goal) if finished else {}), {}))
+    # A user's NLP may be so badly scaled that IPOPT even takes it for infeasible.
+    if runs.least and not ours and _status(end) not in (Status.TIMEOUT, Status.OUT_OF_MEMORY):
+        runs.finish_scaled()
     return runs.result
 
 
@@ -190,7 +195,22 @@ class _Runs:
         return self._driver(self._expressions, self._numbers | start, settings)
 
     def finish(self, ipopt: Engine) -> Termination:
-        end, nlp, result = ipopt.solve(), self._nlp, self.result
+        return self._account_for(ipopt.solve())
+
+    def finish_scaled(self) -> None:
+        """Go on from the best answer, with the variables, rows and objective scaled by it."""
+        if self._best.reason == "Invalid_Number_Detected" or not np.isfinite(self._best.x).all():
+            return
+        named = [slot.positions for slot in self._nlp.slots.values()]
+        nlp = Derivatives(self._expressions, self._numbers, named)
+        for settings in (FULL_STEPS, LINE_SEARCH):
+            if self.least:
+                scaled = ScaledNlp(nlp, self._best.x, nlp.sizes(self._best.x))
+                settings = overridden(settings, self._options)
+                self._account_for(scaled.solve(settings, engine=self.result.engine))
+
+    def _account_for(self, end: Termination) -> Termination:
+        nlp, result = self._nlp, self.result
         # A later run's start is no step.
         steps = end.history[1:] if result.history else end.history
         result.history += [replace(s, iteration=s.iteration + result.iterations) for s in steps]
@@ -198,8 +218,7 @@ class _Runs:
         fields = nlp.read(end)
         shortfall = self._shortfall(fields) if self._shortfall else 0.0
         if not self._started or shortfall < self.least:
-            self._started = True
+            self._started, self._best = True, end
             result.fields, result.status, self.least = fields, _status(end), shortfall
-            reason = end.reason.replace("_", " ").lower()
-            result.message = "" if end.reason == "Solve_Succeeded" else f"IPOPT: {reason}"
+            result.message = "" if end.reason == "Solve_Succeeded" else f"IPOPT: {end.description}"
         return end

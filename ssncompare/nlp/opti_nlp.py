@@ -20,8 +20,13 @@ class OptiNlp:
     def __init__(self, opti: Any, names: Mapping[str, Any] | None = None) -> None:
         self._opti, self.options = opti, dict[str, Any]()
         symbols = casadi.symvar(opti.x)
-        if any(opti.advanced.get_meta(symbol).domain for symbol in symbols):
-            raise InputError("the Opti has integer variables, which IPOPT cannot keep whole")
+        # CasADi leaves the domain of a variable made from a symbol unset, so it may be any number.
+        domains = {opti.advanced.get_meta(symbol).domain for symbol in symbols}
+        if casadi.OPTI_DOMAIN_INTEGER in domains:
+            raise InputError(
+                "the Opti has integer variables, which IPOPT cannot keep whole; if you declared "
+                "none, call opti.set_domain(variable, 'real') for each one made from a symbol"
+            )
         if names is None:
             names = {each.name(): each for each in symbols if not each.name().startswith("opti")}
         self.slots = {name: self._slot(name, variable) for name, variable in names.items()}

@@ -19,6 +19,8 @@ DEFAULT_OPTIONS: dict[str, Any] = {
     # Relaxed bounds let an answer be infeasible.
     "bound_relax_factor": 0.0,
     "acceptable_iter": 0,
+    # Without this check, a NaN in a derivative reaches MUMPS, which can crash the process.
+    "check_derivatives_for_naninf": "yes",
     # An ipopt.opt in the working directory would change results unseen.
     "option_file_name": "",
     "print_level": 0,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,16 +12,15 @@ from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Problem
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
 from ssncompare.space.sample import Sample, checked_weights, norm
-from ssncompare.space.scale import ratio, variation
+from ssncompare.space.scale import apparent_objective_scale, ratio, variation
+
+if TYPE_CHECKING:
+    from ssncompare.nlp.derivatives import Derivatives
+    from ssncompare.nlp.engines import Termination
+    from ssncompare.nlp.minimiser import Minimiser
 
 FEASIBILITY = "feasibility"
 UNCHECKED = "the NLP has no variable, and so no check, for"
-ZERO = 1e-6
-"""The limit on a variable that should be 0. It has no size, and IPOPT itself gets no nearer."""
-_VANISHED = 3e-3
-"""The share of such a variable that the judge's spring may keep."""
-_LOOKS = 3
-_SMALL = 1e-3
 _CONSTANT = 1e-8
 _PICTURES = 4
 
@@ -29,10 +28,14 @@ _PICTURES = 4
 class _Finding(NamedTuple):
     objective: float
     objective_size: float
+    objective_error: float
+    """The distance to the minimiser's objective, relative as in a comparison of two answers."""
     parts: dict[str, float]
     failure: str
-    zeros: list[str]
-    flat: bool
+    """Why the judge's own run of IPOPT did not finish, if it did not."""
+    zero_limits: dict[str, float]
+    """The absolute limit on each variable that is 0 in the minimiser."""
+    remarks: list[str]
 
 
 class PlainProblem(Problem):
@@ -48,7 +51,7 @@ class PlainProblem(Problem):
 
     @property
     def unknowns(self) -> int:  # type: ignore[override]
-        return len(self._tether.numbers["x0"])
+        return len(self._derivatives.numbers["x0"])
 
     @property
     def sense(self) -> int:
@@ -80,9 +83,9 @@ class PlainProblem(Problem):
             values = np.where(counts, slot.shaped(name, fields[name]), slot.constants).ravel()
             with located(f"the weights of '{name}'"):
                 weights = checked_weights(self._weights.get(name, 1 / values.size), values.size)
-                floor = norm(np.full(values.size, ZERO / ERROR_LIMIT), weights)
-                zero = self._last is not None and name in self._last[1].zeros
-                samples[name] = Sample(values, weights, natural_size=floor * zero)
+                limit = self._last[1].zero_limits.get(name, 0.0) if self._last else 0.0
+                floor = norm(np.full(values.size, limit / ERROR_LIMIT), weights)
+                samples[name] = Sample(values, weights, natural_size=floor)
         if not samples:
             raise InputError(
                 f"the solver returns {', '.join(fields)}, but the NLP's named variables are "
@@ -95,28 +98,27 @@ class PlainProblem(Problem):
         notes = {
             "the judge has solved the NLP for": [k for k in self._nlp.slots if k not in samples],
             UNCHECKED: [k for k in fields if k not in samples],
-            f"an absolute limit of {ZERO:.0e} decided, as the solution is 0, in": finding.zeros,
         }
         remarks = [f"{words} {', '.join(names)}" for words, names in notes.items() if names]
-        small = [
-            k for k, s in samples.items() if _level(s.values) < _SMALL and k not in finding.zeros
-        ]
-        if small and max(finding.parts.values()) > RESIDUAL_LIMIT:
+        for limit in dict.fromkeys(finding.zero_limits.values()):
+            names = ", ".join(k for k, each in finding.zero_limits.items() if each == limit)
             remarks.append(
-                f"{small[0]} is below {_SMALL:.0e}: rescale it, as IPOPT needs values near 1"
+                f"an absolute limit of {limit:.0e} decided, as the solution is 0, in {names}"
             )
-        if finding.flat:
-            remarks.append(
-                "the objective has no curvature in some direction; only its slope counts"
-            )
-        return remarks
+        return remarks + finding.remarks
 
     def obstacle_to_judging(self, fields: Fields) -> str:
         failure = self._finding(fields).failure
-        return failure and (
-            f"the NLP could not judge this answer: its own run of IPOPT ended with '{failure}'. "
-            "IPOPT needs two derivatives, so state abs or max by further variables"
-        )
+        return failure and f"the NLP could not judge this answer, so it is undecided: {failure}"
+
+    def shortfall(self, fields: Fields) -> float:
+        """How far IPOPT's answer is from one that agrees with any as good; 0 if it is there.
+
+        Two answers agree if each is within half of the limits on their difference.
+        """
+        finding = self._finding(fields)
+        worst = max(*finding.parts.values(), finding.objective_error)
+        return 0.0 if worst <= RESIDUAL_LIMIT / 2 else worst
 
     @cached_property
     def _nlp(self) -> Any:
@@ -128,11 +130,12 @@ class PlainProblem(Problem):
         return nlp
 
     @cached_property
-    def _tether(self) -> Any:
-        from ssncompare.nlp.tether import Tether
+    def _derivatives(self) -> "Derivatives":
+        from ssncompare.nlp.derivatives import Derivatives
 
-        _ = self._nlp
-        return Tether(*self._stacked)
+        named = [slot.positions for slot in self._nlp.slots.values()]
+        expressions, numbers = self._stacked
+        return Derivatives(expressions, numbers, named)
 
     @cached_property
     def _weights(self) -> Mapping[str, Any]:
@@ -147,70 +150,90 @@ class PlainProblem(Problem):
         samples = self.samples(fields)
         key = b"".join(name.encode() + sample.values.tobytes() for name, sample in samples.items())
         if self._last is None or self._last[0] != key:
-            self._last = key, self._examine(samples)
+            with np.errstate(all="ignore"):
+                self._last = key, self._examine(samples)
         return self._last[1]
 
     def _examine(self, samples: Mapping[str, Sample]) -> _Finding:
-        tether, slots = self._tether, self._nlp.slots
-        x = tether.numbers["x0"].copy()
-        given = np.zeros(len(x), dtype=bool)
+        from ssncompare.nlp.minimiser import completed, nearest_minimiser
+
+        nlp = self._derivatives
+        x, given = nlp.numbers["x0"].copy(), np.zeros(self.unknowns, dtype=bool)
         for name, sample in samples.items():
-            sent = (positions := slots[name].positions.ravel()) >= 0
+            sent = (positions := self._nlp.slots[name].positions.ravel()) >= 0
             x[positions[sent]], given[positions[sent]] = sample.values[sent], True
-        failure = ""
-        if not given.all():
-            # The first pass finds the other variables' sizes, by which the second is scaled.
-            for _ in range(2):
-                others, failure = tether.completed(x, given, self._sizes(x))
-                x = np.where(given, x, others)
-        sizes, levels = self._sizes(x), self._per_variable(x, _level)
-        for _ in range(_LOOKS):
-            softness = tether.softness(x, given, sizes)
-            solution, failure = tether.released(x, given, sizes, softness)
-            reached = self._per_variable(solution, _level)
-            zero = (np.maximum(levels, reached) < ZERO) & (
-                reached <= _VANISHED * np.maximum(sizes, levels)
-            )
-            # A variable of zeros has no size. If it moves, that gives one by which to look again.
-            if not (resized := zero & (levels == 0) & (reached > 0)).any():
-                break
-            sizes = np.where(resized, reached, sizes)
-        # Beside a variable that is 0, those that the judge has solved for may be IPOPT's noise.
-        negligible = zero | (~given & (levels < ZERO) & zero[given].any())
-        if negligible.any():
-            sizes = np.where(negligible, ZERO / RESIDUAL_LIMIT, sizes)
-            softness = tether.softness(x, given, sizes)
-        parts = {FEASIBILITY: tether.violation(x, sizes)}
-        zeros = []
+        x = completed(nlp, x, given)
+        minimiser = nearest_minimiser(
+            nlp, x, lambda each: max(self._errors(samples, each).values()) <= ERROR_LIMIT
+        )
+        errors, limits = self._errors(samples, minimiser), minimiser.zero_limits
+        ranges = np.maximum(nlp.ranges(x), nlp.ranges(minimiser.x))
+        sizes = np.where(limits > 0, limits / RESIDUAL_LIMIT, np.where(ranges > 0, ranges, 1.0))
+        usable = nlp.is_defined_at(x) and nlp.violation(x, sizes) <= RESIDUAL_LIMIT / 2
+        if minimiser.failure is None and not usable:
+            # The solver is not to blame for the judge's error in the missing variables.
+            candidates = np.where(given, x, minimiser.x), x
+            x = min(candidates, key=lambda each: nlp.violation(each, sizes))
+        parts = {FEASIBILITY: nlp.violation(x, sizes)}
+        for name, error in errors.items():
+            error = np.inf if minimiser.failure else error
+            parts[f"stationarity in {name}"] = error * RESIDUAL_LIMIT / ERROR_LIMIT
+
+        objective, least = nlp.objective(x), nlp.objective(minimiser.x)
+        size = nlp.change_by_doubling(np.where(limits > 0, limits / ERROR_LIMIT, x))
+        zero_limits = {
+            name: limit for name in samples if (limit := self._largest_in(name, limits)) > 0
+        }
+        return _Finding(
+            self.sense * objective,
+            size,
+            ratio(abs(objective - least), apparent_objective_scale(least, size)),
+            parts,
+            _explained(minimiser.failure) if minimiser.failure else "",
+            zero_limits,
+            self._remarks_on(x, minimiser, errors),
+        )
+
+    def _errors(self, samples: Mapping[str, Sample], minimiser: "Minimiser") -> dict[str, float]:
+        """The distance of each variable to the minimiser, relative to that one's variation."""
+        errors, limits = {}, minimiser.zero_limits
         for name, sample in samples.items():
-            values, weights = slots[name].read(solution).ravel(), sample.weights
+            values, weights = self._nlp.slots[name].read(minimiser.x).ravel(), sample.weights
             spread, level = variation(values, weights), norm(values, weights)
             scale = spread if spread > _CONSTANT * level else level
-            if zero[(positions := slots[name].positions)[positions >= 0]].any():
-                scale = norm(np.full(values.size, ZERO / ERROR_LIMIT), weights)
-                zeros.append(name)
-            moved = np.inf if failure else ratio(norm(sample.values - values, weights), scale)
-            parts[f"stationarity in {name}"] = moved * RESIDUAL_LIMIT / ERROR_LIMIT
-        change = softness.typical * min(1.0, softness.least * given.sum())
-        objective = self.sense * tether.objective(x)
-        return _Finding(objective, change, parts, failure, zeros, softness.flat)
+            if limit := self._largest_in(name, limits):
+                scale = norm(np.full(values.size, limit / ERROR_LIMIT), weights)
+            error = ratio(norm(sample.values - values, weights), scale)
+            errors[name] = float(np.nan_to_num(error, nan=np.inf))
+        return errors
 
-    def _sizes(self, x: Array) -> Array:
-        return self._per_variable(x, _size)
+    def _largest_in(self, name: str, values: Array) -> float:
+        positions = self._nlp.slots[name].positions
+        return float(values[positions[positions >= 0]].max(initial=0.0))
 
-    def _per_variable(self, x: Array, measure: Callable[[Array], float]) -> Array:
-        """For each entry, a measure of its whole variable."""
-        sizes = np.full(len(x), measure(x))
-        for slot in self._nlp.slots.values():
-            if (sent := slot.positions[slot.positions >= 0]).size:
-                sizes[sent] = measure(x[sent])
-        return sizes
+    def _remarks_on(self, x: Array, minimiser: "Minimiser", errors: dict[str, float]) -> list[str]:
+        if minimiser.failure:
+            return []
+        if not minimiser.unique:
+            return ["the minimiser is not unique, so the nearest one has served to judge"]
+        if errors[worst := max(errors, key=lambda name: errors[name])] <= ERROR_LIMIT:
+            return []
+        remarks = [
+            f"IPOPT, started beside this answer, ends at a minimiser whose {worst} differs by "
+            f"{errors[worst]:.1e} of its variation (limit {ERROR_LIMIT:.0e})"
+        ]
+        step = minimiser.x - x
+        slope, curvature = self._derivatives.slope_and_curvature(x, step)
+        if curvature < -1e3 * abs(slope):
+            remarks.append("the answer is a local maximum or a saddle point")
+        return remarks
 
 
-def _level(values: Array) -> float:
-    return float(np.abs(values).max())
-
-
-def _size(values: Array) -> float:
-    spread, level = float(np.ptp(values)), _level(values)
-    return spread if spread > _CONSTANT * level else level or 1.0
+def _explained(failure: "Termination") -> str:
+    if failure.reason == "Invalid_Number_Detected":
+        return f"its own run of IPOPT ended with {failure.description}"
+    return (
+        f"its own run of IPOPT ended with '{failure.description}'. The usual causes are an abs, "
+        "a max or a norm, which further variables should state, and an NLP that is infeasible, "
+        "unbounded, or too ill-conditioned for double precision"
+    )

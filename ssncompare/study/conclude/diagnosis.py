@@ -95,7 +95,9 @@ def diagnosis(record: Record, reference: Record, gap: Distance) -> list[str]:
             "this answer is feasible and has the lower objective; suspect `residual` and "
             f"{other['solver']}, unless the NLP lacks a constraint"
         )
-    if record.converged and not record.convex:
+    # Answers as close as this are near the same minimiser of a user's NLP.
+    same_minimiser = record.judge == "nlp" and gap.field <= _CLEARLY
+    if record.converged and not record.convex and not same_minimiser:
         found += _local_minima(record, reference, gap.objective > OBJECTIVE_LIMIT)
     return found
 

@@ -223,8 +223,8 @@ def _reject(judged: Judged, worst: str, accuracy: Accuracy | None) -> None:
         judged.status, judged.message = Status.INACCURATE, f"the solver claims success, but {fault}"
     else:
         judged.message = "; ".join(filter(None, (result.message, fault)))
-    if isinstance(problem, PlainProblem):
-        judged.message = problem.obstacle_to_judging(result.fields) or judged.message
+    if isinstance(problem, PlainProblem) and (why := problem.obstacle_to_judging(result.fields)):
+        judged.message = "; ".join(filter(None, (result.message, why)))
     if accuracy and worst == DISTANCE and isinstance(problem, ConvexProblem):
         with np.errstate(all="ignore"):
             if result.status != Status.MAX_ITERATIONS and (
