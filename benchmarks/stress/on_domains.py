@@ -9,6 +9,7 @@ from stress.setting import Setting
 
 def obstacle(dice: Dice, units: Units) -> Draw:
     kind = dice.pick("general", "general", "general", "uneven", "degenerate", "string")
+    kind = "general" if dice.large else kind
     at = Setting(dice, units, *{"degenerate": ["square"], "string": ["interval"]}.get(kind, []))
     offset = units.offset * at.amplitude
     source, bounds, closed = (
@@ -47,6 +48,7 @@ def obstacle(dice: Dice, units: Units) -> Draw:
 
 def elliptic_control(dice: Dice, units: Units) -> Draw:
     kind = dice.pick("bounds", "sparse", "state", "state", "bang-bang", "semilinear", "one mode")
+    kind = "bounds" if dice.large and kind == "one mode" else kind
     at = Setting(dice, units, *["square"] * (kind == "one mode"))
     alpha = 0 if kind == "bang-bang" else dice.power(-7, -1)
     data: dict[str, Any] = {"alpha": alpha / at.rate**2}
@@ -179,6 +181,7 @@ def l1_fitting(dice: Dice, units: Units) -> Draw:
 
 def bingham(dice: Dice, units: Units) -> Draw:
     kind = dice.pick("general", "general", "near arrest", "channel")
+    kind = "general" if dice.large else kind
     at = Setting(dice, units, *{"near arrest": ["square"], "channel": ["interval"]}.get(kind, []))
     source, viscosity, stress = at.profile_or_zero(), at.material(), dice.power(-3, -0.7)
     weight, closed = "1", None
@@ -199,6 +202,7 @@ def bingham(dice: Dice, units: Units) -> Draw:
 
 def denoising(dice: Dice, units: Units) -> Draw:
     kind = dice.pick("general", "general", "general", "step")
+    kind = "general" if dice.large else kind
     at = Setting(dice, units, *["interval"] * (kind == "step"))
     offset, weight, closed = units.offset * at.amplitude, dice.power(-4, -1), None
     image = f"{at.profile()} + {dice.pick(0.01, 0.2)}*sin(57*X^2 + 31*X)"

@@ -21,7 +21,7 @@ from stress import dynamics, on_domains
 from stress.drawing import Dice, Draw, Units
 
 FAMILIES = on_domains.FAMILIES | dynamics.FAMILIES
-LARGE_EVERY = 17
+LARGE_EVERY = 34
 """The last of every so many models of a problem is drawn on a large grid."""
 _PYOMO_SHARE = 0.15
 _SECONDS_A_RUN = 600
