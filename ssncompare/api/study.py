@@ -46,6 +46,11 @@ class Study:
         return self._tables.summary
 
     @property
+    def errors(self) -> pd.DataFrame:
+        """A row for each accepted run, field and norm, with the order from the previous grid."""
+        return self._tables.errors
+
+    @property
     def ok(self) -> bool:
         """Whether every run converged, and none disagrees with the other side."""
         return self._tables.faults.empty

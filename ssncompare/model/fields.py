@@ -37,6 +37,14 @@ class Field(ABC):
                 raise InputError(f"{self} is not finite at {describe_point(points[first[-1]])}")
         return values
 
+    def where_defined(self, points: Array, bounds: Array, **others: Any) -> Array:
+        """Like `at`, with NaN in place of an error."""
+        try:
+            values = self._values(points, bounds, others)
+        except InputError:
+            return np.full(_shape(points, others), np.nan)
+        return np.where(np.isfinite(values), values, np.nan)
+
     def coefficient(self, space: Space) -> Coefficient:
         return lambda points: self.at(points, space.bounds)
 
@@ -101,6 +109,10 @@ class GroupField(Field):
             values[..., near] += share[near] * field.on(space, nodes[near], **others)
             total += share
         return values / total
+
+    def regions(self, space: Space) -> list[tuple[Field, Mask]]:
+        """Each material's field, and its cells."""
+        return self._regions(self._mesh(space))
 
     def share(self, space: Space, nodes: Indices) -> Array:
         """For a set, how much of each node's weight lies in it."""

@@ -162,6 +162,7 @@ def _require_elliptic(coefficients: Coefficients, space: Space) -> None:
 class Exact(Table):
     state: FieldOrFields = None
     control: FieldOrFields = None
+    adjoint: FieldOrFields = None
     objective: Number | None = None
     tau: Number | None = None
 

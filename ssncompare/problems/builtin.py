@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import numpy as np
 
-from ssncompare.arrays import Array, Fields, Indices
+from ssncompare.arrays import Array, Fields, Indices, Mask
 from ssncompare.errors import InputError
 from ssncompare.linalg.direct import Cholesky
 from ssncompare.model.boundary import Boundary
@@ -61,7 +61,7 @@ class BuiltinProblem(Problem, Generic[DataT]):
     """Which of [domain], [operator] and [boundary] a model may have."""
     no_boundary: ClassVar[str] = "it has no domain"
     """Why not the last."""
-    exact_keys: ClassVar[tuple[str, ...]] = ("state", "control", "objective")
+    exact_keys: ClassVar[tuple[str, ...]] = ("state", "control", "objective", "adjoint")
     """The keys of [exact] that apply. The first that a model gives is the reported error."""
     statement: ClassVar[tuple[str, ...]]
     """The problem in a few lines of LaTeX, of the subset that Matplotlib's mathtext knows.
@@ -162,13 +162,13 @@ class BuiltinProblem(Problem, Generic[DataT]):
                 errors[key] = abs(self.objective(fields) - exact)
             elif key == "tau":
                 errors[key] = abs(fields["tau"] - exact)
-            else:
+            elif key in fields:  # A user's solver need not return an adjoint.
                 errors[key] = self.field_error(key, exact, fields)
         return errors
 
     @abstractmethod
     def field_error(self, name: str, exact: Any, fields: Fields) -> float:
-        """The L² distance of the state or control to its entry in [exact]."""
+        """The nodal L² distance of a field to its entry in [exact]."""
 
     def remarks(self, fields: Fields) -> list[str]:
         """What the reader of an accepted answer must know."""
@@ -267,6 +267,11 @@ class PdeProblem(BuiltinProblem[DataT]):
         """The state on all nodes."""
         return self.space.extend(state, self.boundary_values)
 
+    def control_facets(self) -> Mask | None:
+        """Which of `space.facets` the control lives on, or None if it is not on the boundary."""
+        names = getattr(self.data, "control_on", None)
+        return self.boundary.named(names, "data.control_on") if names else None
+
     def part_pictures(self) -> list[Panel]:
         parts = self.boundary.facets
         return (
@@ -292,7 +297,7 @@ class PdeProblem(BuiltinProblem[DataT]):
 
     def check(self) -> None:
         self.warn()
-        for key in ("state", "control"):
+        for key in ("state", "control", "adjoint"):
             exact = getattr(self.model.exact, key)
             if isinstance(exact, list):
                 raise InputError(f"exact.{key}: expected one field, not a list")

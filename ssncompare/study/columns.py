@@ -1,4 +1,4 @@
-"""The columns of the three tables. Swept parameters and problems' own numbers add more."""
+"""The columns of the tables. Swept parameters and problems' own numbers add more."""
 
 CASE = ["model", "parameters"]
 SERIES = [*CASE, "solver"]
@@ -21,6 +21,7 @@ ITERATION_COLUMNS = [
     *("iteration", "stage", "parameter", "residual", "step_length", "active", "linear_iterations"),
     "error_ratio",
 ]
+ERROR_COLUMNS = [*RUN, "h", "field", "norm", "error", "order", "reference"]
 SUMMARY_COLUMNS = [
     *SERIES,
     *("side", "verdict", "exponent", "order", "agrees", "difference", "counts", "failures"),

@@ -11,10 +11,11 @@ from scipy import sparse
 
 from ssncompare.arrays import Array
 from ssncompare.result import Status, Step
+from ssncompare.space.interpolant import Interpolant
 from ssncompare.space.panels import Curves, Map, Panel
 from ssncompare.space.sample import Sample
 
-_CLASSES = {kind.__name__: kind for kind in (Step, Sample, Map, Curves)}
+_CLASSES = {kind.__name__: kind for kind in (Step, Sample, Map, Curves, Interpolant)}
 
 
 @dataclass
@@ -38,6 +39,10 @@ class Record:
     """Whether it was made from the tables, and so has no answer to compare or to resume from."""
     picture_fault: str = ""
     """Why an accepted answer has no `panels`, if a fault prevented them."""
+    errors: list[dict[str, Any]] = field(default_factory=list)
+    """The `field`, `norm`, `error` and `reference` of each error that needs no other run."""
+    functions: dict[str, Interpolant] = field(default_factory=dict)
+    """The fields to compare with the finest grid's, where no exact solution is known."""
 
     @classmethod
     def failure(cls, status: Status, message: str, **columns: Any) -> "Record":
@@ -53,9 +58,7 @@ class Record:
 
     def to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {}
-        # Left out where it is empty, so that release 2 can still read the record.
-        stored = {k: v for k, v in vars(self).items() if k != "picture_fault" or v}
-        text = json.dumps(_encode(stored, arrays), default=str)
+        text = json.dumps(_encode(vars(self), arrays), default=str)
         buffer = io.BytesIO()
         np.savez(buffer, record=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
         return buffer.getvalue()

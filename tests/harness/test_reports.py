@@ -97,6 +97,6 @@ def test_a_baseline_of_format_one_stays_comparable():
 
 def test_a_folder_of_a_later_format_is_refused(folder, tmp_path):
     text = (folder / "manifest.json").read_text()
-    (tmp_path / "manifest.json").write_text(text.replace('"format": 2', '"format": 3'))
+    (tmp_path / "manifest.json").write_text(text.replace('"format": 3', '"format": 4'))
     with pytest.raises(ssncompare.InputError, match="upgrade"):
         read_tables(tmp_path)

@@ -104,7 +104,7 @@ def test_a_saved_folder_opens_and_takes_further_rows(tmp_path, version):
     assert ssncompare.load(folder).runs["objective"].tolist() == pytest.approx(before["objective"])
     ssncompare.run("hemisphere", sizes=[4], solvers=["ssn"], out=folder)
     after = runs_in(folder)
-    assert json.loads((folder / "manifest.json").read_text())["format"] == 2
+    assert json.loads((folder / "manifest.json").read_text())["format"] == 3
     columns = ["model", "solver", "n", "status", "iterations", "objective", "agrees", "seconds"]
     pd.testing.assert_frame_equal(after[columns][:-1], before[columns], check_dtype=False)
     assert after["error_bound"].notna().tolist() == [version > 1] * 4 + [True]

@@ -102,6 +102,9 @@ class DirichletControl(ConvexProblem[DirichletData], PdeProblem[DirichletData]):
         weight = np.tile(self.alpha + self.layer, steps)
         self.cost = Piecewise(weights, pull, pull, weight, self.lower.ravel(), self.upper.ravel())
 
+    def control_facets(self) -> Mask:
+        return self.facets
+
     def _controlled_facets(self) -> Mask:
         boundary, names = self.boundary, self.data.control_on
         facets = boundary.named(names, "data.control_on") if names else boundary.rest

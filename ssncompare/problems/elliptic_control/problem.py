@@ -42,7 +42,7 @@ class EllipticControl(ControlSetting):
     Data = ControlData
     Options = ControlOptions
     solvers = ("ssn", "ssn-nested", "al", "casadi", "pyomo")
-    exact_keys = ("control", "state", "objective")
+    exact_keys = ("control", "state", "objective", "adjoint")
 
     @classmethod
     def statement_of(cls, data: ControlData) -> tuple[str, ...]:

@@ -27,7 +27,7 @@ class MeasureData(Table):
 class MeasureControl(TrackingProblem[MeasureData]):
     Data = MeasureData
     # A measure has no L² distance to anything, so [exact] takes no control.
-    exact_keys = ("state", "objective")
+    exact_keys = ("state", "objective", "adjoint")
     statement = (
         r"\min_{y,u}\ \frac{1}{2}\|y - z\|^2 + \alpha\|u\|_{\mathcal{M}}"
         r"\quad\mathrm{subject\ to}\quad Ay = u",

@@ -85,7 +85,7 @@ class MinimalInvasion(ConvexProblem[InvasionData], PdeProblem[InvasionData]):
     Data = InvasionData
     Options = InvasionOptions
     solvers = ("ssn", "ssn-nested", "ssn-paper", "casadi", "pyomo")
-    exact_keys = ("state", "objective")
+    exact_keys = ("state", "objective", "adjoint")
     methods = MappingProxyType(
         {
             "ssn": "semismooth Newton along the Moreau-Yosida path, with a dual active-set finish",

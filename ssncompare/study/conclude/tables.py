@@ -17,6 +17,7 @@ from ssncompare.study.conclude.agreement import (
     distance,
 )
 from ssncompare.study.conclude.diagnosis import Contrast, diagnosis
+from ssncompare.study.conclude.errors import with_orders
 from ssncompare.study.record import Record
 
 CaseKey: TypeAlias = tuple[str, str]
@@ -44,6 +45,7 @@ class Tables:
     summary: pd.DataFrame
     manifest: dict[str, Any]
     pictures: dict[CaseKey, list[Picture]] = field(default_factory=dict)
+    errors: pd.DataFrame = field(default_factory=lambda: with_orders([], []))
 
     @property
     def faults(self) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from ssncompare.space.sample import Sample, norm
 from ssncompare.space.scale import Scale, apparent_objective_scale, apparent_scale
 from ssncompare.study.conclude.agreement import Answer, Opinion
 from ssncompare.study.record import Record
+from ssncompare.study.run.field_errors import add_errors
 
 _UNKNOWN = Scale(np.nan)
 _LARGEST_KEPT = 2_000_000
@@ -80,6 +81,7 @@ class Judged:
         if self.status == Status.CONVERGED:
             record.panels, record.picture_fault = pictures_of(problem, result)
             row["message"] = "; ".join(filter(None, (self.message, record.picture_fault)))
+            add_errors(record, problem, result.fields, self.errors)
         record.fields = self._fields() if with_fields else {}
         if isinstance(problem, PlainProblem):
             record.judge, record.sense = "nlp", problem.sense

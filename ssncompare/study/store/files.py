@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 
 import pandas as pd
@@ -68,13 +69,13 @@ def csv_text(frame: pd.DataFrame) -> str:
     return frame.rename(columns=as_text).to_csv(index=False, lineterminator="\n")
 
 
-def read_csv(path: Path) -> pd.DataFrame:
+def read_csv(path: Path, text: Collection[str] = columns.TEXT) -> pd.DataFrame:
     """A table that `csv_text` wrote, with every digit and without the marks."""
     # Older versions of pandas lose the last digit unless asked, and newer ones warn if asked.
     with warnings.catch_warnings(action="ignore"):
         frame = pd.read_csv(
             path,
-            dtype=dict.fromkeys(columns.TEXT, str),
+            dtype=dict.fromkeys(text, str),
             keep_default_na=False,
             na_values=[""],
             float_precision="round_trip",

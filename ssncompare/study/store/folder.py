@@ -1,4 +1,4 @@
-"""A results folder: its lock, its manifest, a record for each run, and the three tables."""
+"""A results folder: its lock, its manifest, a record for each run, and the tables."""
 
 import json
 import shutil
@@ -13,7 +13,8 @@ import filelock
 import pandas as pd
 
 from ssncompare.errors import InputError
-from ssncompare.study.columns import CASE, RUN
+from ssncompare.study.columns import CASE, ERROR_COLUMNS, RUN, SERIES
+from ssncompare.study.conclude.errors import errors_table, with_orders
 from ssncompare.study.conclude.summary import summary_table
 from ssncompare.study.conclude.tables import (
     Tables,
@@ -34,7 +35,10 @@ from ssncompare.study.store.ledger import ledger_of
 from ssncompare.study.store.restore import restored_records
 from ssncompare.study.store.results import FORMAT, Results, swept_names
 
-_OUR_FILES = ("runs.csv", "iterations.csv", "summary.csv", "report.html", "report.md")
+_FINAL_FILES = ("iterations.csv", "summary.csv", "errors.csv", "report.html", "report.md")
+_OUR_FILES = ("runs.csv", *_FINAL_FILES)
+_FIRST_WITH_ERRORS = 3
+"""In a folder of an earlier format, a file errors.csv is the user's own."""
 
 
 def make_folder(path: Path) -> None:
@@ -68,8 +72,10 @@ class Folder:
 
     def __init__(self, path: Path) -> None:
         self.path, self.results, self._unread = path, Results(), False
+        self._format = FORMAT
         if (path / "manifest.json").exists():
-            self.results = _read_results(path, _read_manifest(path))
+            self.results = _read_results(path, manifest := _read_manifest(path))
+            self._format = manifest["format"]
             self._unread = latest(path / "runs.csv").is_file() and not self._restore()
         elif foreign := [name for name in _OUR_FILES if (path / name).exists()]:
             raise InputError(
@@ -100,10 +106,14 @@ class Folder:
         if self._unread:
             make_folder(archive := archive or self._next_archive())
             shutil.copy(latest(self.path / "runs.csv"), archive / "runs-as-found.csv")
+        if self._format < _FIRST_WITH_ERRORS and (self.path / "errors.csv").is_file():
+            make_folder(archive := archive or self._next_archive())
+            shutil.copy(self.path / "errors.csv", archive / "errors-as-found.csv")
         for entry in entries:
             results.describe(entry)
         self._write_manifest(results.manifest())
-        for name in ("iterations.csv", "summary.csv", "report.html", "report.md"):
+        self._format = FORMAT
+        for name in _FINAL_FILES:
             for file in (latest(self.path / name), self.path / name):
                 with suppress(OSError):  # Whatever holds it, the sweep goes on.
                     file.unlink()
@@ -133,8 +143,11 @@ class Folder:
         keys = list(runs[RUN].itertuples(index=False, name=None))
         known = [key[2] in results.entries.get(key[:2], {}).get("solvers", ()) for key in keys]
         lost = [ours and key not in results.records for key, ours in zip(keys, known, strict=True)]
-        for record in restored_records(runs.loc[lost], iterations) if any(lost) else ():
-            results.add(record)
+        if any(lost):
+            errors = _stored_errors(self.path, self._format, runs, [])
+            errors = with_orders([], []) if errors is None else errors
+            for record in restored_records(runs.loc[lost], iterations, errors):
+                results.add(record)
         return all(known)
 
     def _outdated(self, record: Record, fingerprint: str | None) -> bool:
@@ -177,7 +190,7 @@ class Folder:
 
 
 def write_tables(path: Path, tables: Tables) -> None:
-    for name in ("runs", "iterations", "summary"):
+    for name in ("runs", "iterations", "summary", "errors"):
         write_or_divert(path / f"{name}.csv", csv_text(getattr(tables, name)))
 
 
@@ -190,8 +203,26 @@ def read_tables(path: Path) -> Tables:
             f"{path}: runs.csv has rows of '{min(stray)[0]}', which manifest.json lacks"
         )
     iterations = iterations.merge(runs[RUN].drop_duplicates())  # Rows may have been deleted.
-    summary = summary_table(runs, iterations, swept_names(manifest["models"]))
-    return Tables(runs, iterations, summary, manifest, results.pictures())
+    summary = summary_table(runs, iterations, swept := swept_names(manifest["models"]))
+    if (errors := _stored_errors(path, manifest["format"], runs, swept)) is None:
+        errors = errors_table(runs, results.records, swept)
+    return Tables(runs, iterations, summary, manifest, results.pictures(), errors)
+
+
+def _stored_errors(
+    path: Path, version: int, runs: pd.DataFrame, swept: Sequence[str]
+) -> pd.DataFrame | None:
+    """The rows of errors.csv that belong to these runs. None if the file cannot serve."""
+    if version < _FIRST_WITH_ERRORS:
+        return None
+    try:
+        stored = read_csv(latest(path / "errors.csv"), [*SERIES, "field", "norm", "reference"])
+        if not set(ERROR_COLUMNS) <= set(stored.columns):
+            return None
+        kept = with_orders(stored.to_dict("records"), swept).merge(runs[RUN].drop_duplicates())
+    except (OSError, ValueError, TypeError):
+        return None
+    return with_orders(kept.to_dict("records"), swept)
 
 
 def _read_frames(path: Path, results: Results) -> tuple[pd.DataFrame, pd.DataFrame]:

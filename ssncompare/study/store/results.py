@@ -7,6 +7,7 @@ import pandas as pd
 
 from ssncompare.errors import located, optional_picture
 from ssncompare.nlp.options import DEFAULT_OPTIONS
+from ssncompare.study.conclude.errors import errors_table
 from ssncompare.study.conclude.summary import summary_table
 from ssncompare.study.conclude.tables import (
     CaseKey,
@@ -22,8 +23,12 @@ from ssncompare.study.plan.case import Case
 from ssncompare.study.plan.fingerprint import digest
 from ssncompare.study.record import Record
 
-FORMAT = 2
-"""The version of a results folder. Format 1 lacks some columns and keys, which read as empty."""
+FORMAT = 3
+"""The version of a results folder.
+
+Format 1 lacks some columns and keys, which read as empty. Formats 1 and 2 lack errors.csv, so
+their table of errors is made from the column `error` of runs.csv.
+"""
 
 
 def describe_case(case: Case) -> dict[str, Any]:
@@ -101,6 +106,7 @@ class Results:
             summary_table(runs, iterations, swept),
             self.manifest(),
             self.pictures(),
+            errors_table(runs, self.records, swept),
         )
 
     def pictures(self) -> dict[CaseKey, list[Picture]]:

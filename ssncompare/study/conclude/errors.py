@@ -1,0 +1,79 @@
+"""The table of errors: a row for each accepted run, field and norm."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from ssncompare.result import Status
+from ssncompare.space.grid_distance import grid_distance
+from ssncompare.space.interpolant import Interpolant
+from ssncompare.study import columns
+from ssncompare.study.record import Record
+
+EXACT, FINEST = "exact", "finest grid"
+COMPARED = "solution"
+"""The name of the compared field, where a run has told nothing about its single fields."""
+
+_distances: WeakKeyDictionary[Interpolant, tuple[Interpolant, dict[str, float]]]
+_distances = WeakKeyDictionary()
+"""A study and its folder ask for the same ones."""
+
+
+def errors_table(
+    runs: pd.DataFrame, records: Mapping[Any, Record], swept: Sequence[str]
+) -> pd.DataFrame:
+    """`records` are by their keys. A run without one has only the column `error` to give."""
+    rows = []
+    for _, series in runs[runs["status"] == Status.CONVERGED].groupby(columns.SERIES, sort=False):
+        ordered = series.sort_values("n").to_dict("records")
+        own = [records.get(tuple(run[name] for name in columns.RUN)) for run in ordered]
+        finest = own[int(np.argmin([run["h"] for run in ordered]))]
+        for run, record in zip(ordered, own, strict=True):
+            names = [*columns.RUN, *(name for name in swept if f"{name}=" in run["parameters"])]
+            identity = {name: run[name] for name in (*names, "h")}
+            rows += [identity | found for found in _errors_of(run, record, finest)]
+    return with_orders(rows, swept)
+
+
+def with_orders(rows: Iterable[Mapping[Any, Any]], swept: Sequence[str]) -> pd.DataFrame:
+    """The table, with order = log(e₀/e) / log(h₀/h) from each series' previous grid."""
+    order = [*columns.CASE, *swept, *columns.ERROR_COLUMNS[len(columns.CASE) :]]
+    frame = pd.DataFrame(list(rows)).reindex(columns=list(dict.fromkeys(order)))
+    for name in (*columns.SERIES, "field", "norm", "reference"):
+        frame[name] = frame[name].astype(object).where(frame[name].notna(), "").astype(str)
+    frame = frame.astype({"n": "Int64", "h": float, "error": float})
+    keys = [*columns.SERIES, "field", "norm", "reference"]
+    previous = frame.sort_values("n").groupby(keys)[["h", "error"]].shift()
+    with np.errstate(all="ignore"):
+        orders = np.log(previous["error"] / frame["error"]) / np.log(previous["h"] / frame["h"])
+    frame["order"] = orders.where(np.isfinite(orders))
+    return frame
+
+
+def _errors_of(
+    run: Mapping[Any, Any], record: Record | None, finest: Record | None
+) -> Iterator[dict[str, Any]]:
+    if record and record.errors:
+        yield from record.errors
+    elif record and record.functions and finest and finest.functions:
+        for name, function in record.functions.items():
+            if record is not finest and name in finest.functions:
+                for norm, error in _distance(function, finest.functions[name]).items():
+                    yield {"field": name, "norm": norm, "error": error, "reference": FINEST}
+    elif pd.notna(run["error"]):
+        name = run["error_in"] or COMPARED
+        yield {
+            "field": name,
+            "norm": "" if name in ("objective", "tau") else "nodal",
+            "error": run["error"],
+            "reference": EXACT if run["error_kind"] == "exact" else FINEST,
+        }
+
+
+def _distance(coarse: Interpolant, fine: Interpolant) -> dict[str, float]:
+    if coarse not in _distances or _distances[coarse][0] is not fine:
+        _distances[coarse] = fine, grid_distance(coarse, fine)
+    return _distances[coarse][1]
