@@ -7,10 +7,10 @@ from dataclasses import fields as dataclass_fields
 from pathlib import Path
 from typing import Any
 
-import meshio
 import numpy as np
 import pandas as pd
 
+from ssncompare.api.paraview import write_for_paraview
 from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError, PictureWarning, SolveError, optional_picture
 from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
@@ -52,7 +52,10 @@ class Solution:
             self.points = problem.space.points
 
     def save(self, folder: str | Path) -> list[Path]:
-        """Write the fields (.npz, and .vtu on a domain), the history and pictures; name them."""
+        """Write the fields (.npz, and .vtu on a domain), the history and pictures; name them.
+
+        Fields that depend on time also become a series for ParaView, of which the .pvd is named.
+        """
         make_folder(folder := Path(folder))
         problem, run = self._judged.problem, self._run
         stem = f"{slug(run.case.name)}-{slug(run.solver.name)}-n{run.n}"
@@ -67,17 +70,27 @@ class Solution:
         for path, content in zip(paths, contents.values(), strict=True):
             write_atomically(path, content)
         if isinstance(problem, PdeProblem):
-            space = problem.space
-            nodal = {k: v for k, v in self.fields.items() if np.shape(v)[:1] == (space.size,)}
-            points = np.pad(space.points, ((0, 0), (0, 3 - space.dimension)))
-            paths.insert(1, folder / f"{stem}.vtu")
-            meshio.Mesh(points, [space.cells()], nodal).write(paths[1])
+            paths[1:1] = write_for_paraview(folder, stem, problem.space, self._nodal(problem))
         if isinstance(problem, BuiltinProblem) and (
             own := problem.export(self._judged.result.fields)
         ):
             with ledger_of(folder) as ledger:  # A user's file may well have such a name.
                 paths += [folder / ledger.write(name, content) for name, content in own.items()]
         return paths
+
+    def _nodal(self, problem: PdeProblem[Any]) -> Fields:
+        """The arrays with a row for each node, and `times` if the problem has those."""
+        own, size = self._judged.result.fields, problem.space.size
+        nodal = problem.nodal(own)
+        # A solver's own fields have a row for each step, and there may be as many steps as nodes.
+        by_step = {k for k, v in own.items() if "times" in nodal and self.fields.get(k) is v}
+        presented = {
+            name: values
+            for name, values in self.fields.items()
+            if name not in by_step and np.shape(values)[:1] == (size,)
+        }
+        kept = {k: v for k, v in nodal.items() if k == "times" or np.shape(v)[:1] == (size,)}
+        return kept | presented
 
     def _pictures(self) -> list[tuple[str, bytes]]:
         """The title and the PNG of each picture that can be made, with a warning for the others."""
