@@ -42,7 +42,9 @@ class Inputs:
     def pictures(self) -> Iterator[tuple[str, Panel]]:
         """Each field as a solver gets it, a mesh's groups, and a matrix's entries."""
         domain = self.domain
-        space = domain and domain.space(1 if domain.path else _SIZES[domain.dimension])
+        space = domain and domain.space(
+            1 if domain.path else domain.comparable_size(_SIZES[domain.dimension])
+        )
         for key, file in self._files():
             if isinstance(file, DataFile):
                 yield key, _array_picture(key, np.squeeze(file.values))

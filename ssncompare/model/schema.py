@@ -1,5 +1,6 @@
 """The tables of a model file, but for [data], which each problem defines."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any, Generic, Literal, Self, TypeVar
 
@@ -9,6 +10,7 @@ import pydantic
 from ssncompare.arrays import Array
 from ssncompare.errors import InputError, located
 from ssncompare.model.boundary import Part
+from ssncompare.model.cell_counts import box_with_cells, cell_counts, comparable_size
 from ssncompare.model.fields import (
     Count,
     Field,
@@ -44,7 +46,7 @@ FieldOrFields = Annotated[Any, pydantic.PlainValidator(_to_fields)]
 """A field, or nested lists of fields."""
 
 _SHAPE_KEYS = {
-    "box": {"bounds", "grid", "weight"},
+    "box": {"bounds", "cells", "grid", "weight"},
     "disc": {"radius"},
     "l-shape": {"grading"},
     "file": {"path"},
@@ -54,6 +56,7 @@ _SHAPE_KEYS = {
 class Domain(Table):
     shape: Literal["box", "disc", "l-shape", "file"] = "box"
     bounds: list[tuple[Number, Number]] = default([[0, 1], [0, 1]])
+    cells: list[FormulaValue] | None = None
     grid: Literal["cells", "nodes"] = "cells"
     weight: FormulaValue | None = None
     radius: Positive = 1.0
@@ -70,6 +73,8 @@ class Domain(Table):
             raise InputError("'bounds' needs one to three pairs [least, greatest], each increasing")
         if self.weight and self.grid != "nodes":
             raise InputError("'weight' applies to grid = \"nodes\" only")
+        if self.cells is not None and self.grid == "nodes":
+            raise InputError("'cells' does not apply to grid = \"nodes\", which has n nodes a side")
         return self
 
     @property
@@ -87,7 +92,15 @@ class Domain(Table):
         """About how many nodes `space(n)` has."""
         if self.path:
             return len(self.path.simplices) * n**self.dimension // (2, 6)[self.dimension - 2]
-        return (n + 1) ** self.dimension
+        return math.prod(count + 1 for count in self.cell_counts(n))
+
+    def cell_counts(self, n: int) -> list[int]:
+        """Along each axis of a box."""
+        return cell_counts(self.cells, self.dimension, n)
+
+    def comparable_size(self, n: int) -> int:
+        """The size at which the domain has about as many cells as it has at n without `cells`."""
+        return comparable_size(self.cells, self.dimension, n)
 
     def space(self, n: int) -> Space:
         if self.path:
@@ -98,7 +111,9 @@ class Domain(Table):
             return LShape(n, self.grading)
         if self.grid == "nodes":
             return NodeGrid(n, self.bounds, self._weight if self.weight else None)
-        return Box(n, self.bounds)
+        if self.cells is None:
+            return Box(n, self.bounds)
+        return box_with_cells(self.cells, self.bounds, n)
 
     def _weight(self, sizes: Array) -> Array:
         assert self.weight is not None

@@ -187,7 +187,7 @@ class BuiltinProblem(Problem, Generic[DataT]):
 
     def _reference_size(self) -> int:
         domain = self.model.domain
-        return 1 if domain.shape == "file" else 16 if domain.dimension < 3 else 8
+        return 1 if domain.path else domain.comparable_size(16 if domain.dimension < 3 else 8)
 
 
 class PdeProblem(BuiltinProblem[DataT]):
@@ -283,9 +283,12 @@ class PdeProblem(BuiltinProblem[DataT]):
             return []
         enough = math.ceil(self.n * peclet - 1e-6)
         enough = 1 << (enough - 1).bit_length() if self.model.domain.path else enough
+        remedy = f"n = {enough} would do"
+        if self.model.domain.cells:  # The cells need not shrink like 1/n.
+            remedy = f"the cells must be {peclet:.3g} times shorter along the flow"
         return [
             f"at n = {self.n} the cell Péclet number is {peclet:.3g}, so the grid does not resolve "
-            f"the convection, and the state may oscillate; n = {enough} would do"
+            f"the convection, and the state may oscillate; {remedy}"
         ]
 
     @classmethod
@@ -347,4 +350,4 @@ class PdeProblem(BuiltinProblem[DataT]):
                 ) from None
 
     def _least_size(self) -> int:
-        return 1 if self.model.domain.shape == "file" else self.coarsest
+        return 1 if self.model.domain.path else self.model.domain.comparable_size(self.coarsest)

@@ -32,6 +32,12 @@ def problem_class(name: str) -> type[BuiltinProblem[Any]]:
     return getattr(import_module(f"ssncompare.problems.{folder}.problem"), title)
 
 
+def problems_with_key(key: str) -> list[str]:
+    """Those whose [data] has this key, in any letter case. It imports every problem."""
+    schemas = {name: problem_class(name).Data.model_fields for name in PROBLEMS}
+    return [name for name, keys in schemas.items() if key.lower() in map(str.lower, keys)]
+
+
 def solver_module(problem: str, solver: str) -> str:
     return f"ssncompare.problems.{PROBLEMS[problem][0]}.{'nlp' if solver in NLP_SOLVERS else 'ssn'}"
 

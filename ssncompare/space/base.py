@@ -9,6 +9,7 @@ from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from ssncompare.arrays import Array, Indices, Mask, Sparse
 from ssncompare.space.panels import Panel
@@ -106,6 +107,14 @@ class Space(ABC):
     @abstractmethod
     def prolongation(self, coarse: Self) -> Sparse:
         """The matrix that interpolates from all nodes of `coarser()` to all nodes here."""
+
+    @abstractmethod
+    def interpolation(self, points: ArrayLike) -> Sparse:
+        """The matrix from values on all nodes to values at the points, which are given one a row.
+
+        It is multilinear on a box, and linear on a mesh. A point on the boundary is inside, up to
+        rounding. Raises `InputError` for one outside, or with the wrong number of coordinates.
+        """
 
     @abstractmethod
     def cells(self) -> tuple[str, Indices]:

@@ -8,11 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 import skfem
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ssncompare.arrays import Array, Indices, Mask, Sparse
 from ssncompare.errors import InputError
 from ssncompare.space.base import Coefficients, Facets, Gradient, Groups, Space, evaluate
+from ssncompare.space.interpolation import checked_points, on_simplices
 from ssncompare.space.panels import Map, Panel
 from ssncompare.space.sample import resample
 
@@ -85,6 +87,9 @@ class Mesh(Space):
     @property
     def outer_facets(self) -> Mask:
         return np.arange(len(self.facets.areas)) < len(self._boundary_facets)
+
+    def interpolation(self, points: ArrayLike) -> Sparse:
+        return on_simplices(self.points, self.simplices, checked_points(points, self.dimension))
 
     def cells(self) -> tuple[str, Indices]:
         corners = self.simplices.copy()

@@ -121,7 +121,7 @@ class EllipticOperator:
             and self._plain
             and flow_axes
             and len(flow_axes) == 1
-            and space.n > 3
+            and min(space.cell_counts) > 3
         ):
             return SeparableSolver(self.stiffness, space.interior_shape, *flow_axes)
         return self.solver_with(None)
@@ -183,7 +183,10 @@ class EllipticOperator:
         ends_only = not any(line[1:-1].any() for line in lines)
         if not (ends_only and np.allclose(reduce(np.add.outer, lines), rates, 1e-13, 0)):
             return None
-        axes = [Axis(space.n, c, (v[0], v[-1])) for c, v in zip(stencil[0], lines, strict=True)]
+        axes = [
+            Axis(cells, coupling, (line[0], line[-1]))
+            for cells, coupling, line in zip(space.cell_counts, stencil[0], lines, strict=True)
+        ]
         solver = ModalSolver(axes, self.weights, stencil[1])
         # Under a transfer, each eigenvalue is right only to the rounding of the largest.
         rounded, sizes = np.isfinite(rates[rates != 0]).any(), np.abs(solver.eigenvalues)

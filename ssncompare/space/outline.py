@@ -24,7 +24,8 @@ def perimeter(space: Space, facets: Mask | slice) -> tuple[Indices, Array, str]:
     walk = scipy.sparse.csgraph.depth_first_order
     nodes = np.concatenate([walk(graph, first, return_predecessors=False) for first in firsts])
     points = space.points[nodes]
-    lengths = np.minimum(np.linalg.norm(np.diff(points, axis=0), axis=1), space.h)
+    gap_between_curves = max(space.h, space.facets.areas.max())
+    lengths = np.minimum(np.linalg.norm(np.diff(points, axis=0), axis=1), gap_between_curves)
     start, following = (f"({x:.3g}, {y:.3g})" for x, y in points[:2].round(12) + 0.0)
     return nodes, np.r_[0.0, lengths.cumsum()], f"arc length from {start} through {following}"
 

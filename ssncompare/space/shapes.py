@@ -5,10 +5,12 @@ from typing import Self
 
 import numpy as np
 import skfem
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ssncompare.arrays import Array, Mask, Sparse
 from ssncompare.errors import InputError
+from ssncompare.space.interpolation import BOUNDARY_TOLERANCE, checked_points
 from ssncompare.space.mesh import Mesh
 
 
@@ -66,6 +68,19 @@ class Disc(LatticeMesh):
 
     def coarser(self) -> Self | None:
         return type(self)((self.n + 1) // 2, self.radius) if self.n > 4 else None
+
+    def interpolation(self, points: ArrayLike) -> Sparse:
+        """A point between the mesh's polygon and the circle moves along its radius to the polygon.
+
+        So a point of the disc is inside for every n. It moves by O(h²).
+        """
+        moved = checked_points(points, 2)
+        in_disc = np.hypot(*moved.T) <= self.radius * (1 + BOUNDARY_TOLERANCE)
+        # A chord with the midpoint m lies on the line p · m = |m|².
+        midpoints = self.facets.centres
+        beyond = moved[in_disc] @ midpoints.T / np.sum(midpoints**2, axis=1)
+        moved[in_disc] /= beyond.max(axis=1, initial=1.0, keepdims=True)
+        return super().interpolation(moved)
 
     def _contains(self, x: Array, y: Array) -> Mask:
         return np.abs(x + y) < 1

@@ -105,6 +105,7 @@ DATA = {
 VALUES = {
     "domain.shape": "l-shape",
     "domain.bounds": [[0, 1], [0, 1.2]],
+    "domain.cells": ["n + 2", "n"],
     "domain.grid": "nodes",
     "domain.weight": "2/n^2",
     "domain.radius": 1.2,
@@ -220,6 +221,8 @@ def settings_of(problem):
     values = {key: DATA[problem][key][1] for key in keys_of(kind.Data)}
     together = {key: value for key, value in values.items() if key not in APART}
     domain = {key: VALUES[key] for key in keys_of(Domain, "domain.")}
+    if problem == "l1-fitting":  # Its box is an interval by default.
+        domain["domain.cells"] = ["n + 2"]
     operator = {key: VALUES[key] for key in keys_of(Operator, "operator.")}
 
     def of_parts(*names):

@@ -16,6 +16,7 @@ from ssncompare.convex.bounds import control_radius
 from ssncompare.convex.terms import Piecewise, touches
 from ssncompare.errors import InputError, located
 from ssncompare.model.boundary import PartNames
+from ssncompare.model.cell_counts import nested_on_doubling
 from ssncompare.model.fields import Field, FieldValue, FormulaValue, Positive, sample_bounds
 from ssncompare.model.schema import ModelTables, Table, default
 from ssncompare.problems.builtin import PdeProblem
@@ -238,7 +239,8 @@ class DirichletControl(ConvexProblem[DirichletData], PdeProblem[DirichletData]):
         steps, nodes = self.lower.shape
         points = None
         # Unless the grids are nested, interpolation would triangulate in four dimensions.
-        if self.space.dimension < 3 or (self.n.bit_count() == 1 and self.data.steps is None):
+        nested = nested_on_doubling(self.model.domain.cells, self.space.dimension, self.n)
+        if self.space.dimension < 3 or (nested and self.n.bit_count() == 1 and not self.data.steps):
             places = np.tile(self.space.points[self.seat], (steps, 1))
             points = np.column_stack([np.repeat(self.times, nodes), places])
         return Sample(fields["control"].ravel(), self.cost.weights, points)

@@ -1,5 +1,6 @@
 """The keys of [data], and the kernel and noise that they describe."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
@@ -151,6 +152,8 @@ def _observed_space(shape: tuple[int, ...], domain: Domain, space: Space) -> Spa
     """A matrix has a column for each node, and a row for each node of a grid of its own."""
     if not isinstance(space, Box):
         raise InputError('a matrix file needs a domain with shape = "box"')
+    if domain.cells is not None:
+        return _observed_space_by_cells(shape, domain, space)
     sizes = []
     for count, name in zip(shape, ("rows", "columns"), strict=True):
         side = round(count ** (1 / space.dimension))
@@ -163,6 +166,29 @@ def _observed_space(shape: tuple[int, ...], domain: Domain, space: Space) -> Spa
             f"use n = {sizes[1]}, not {space.n}"
         )
     return domain.space(sizes[0])
+
+
+def _observed_space_by_cells(shape: tuple[int, ...], domain: Domain, space: Box) -> Space:
+    """The rows belong to the grid that `domain.cells` gives for some size."""
+    rows, columns = shape
+    if columns != space.size:
+        raise InputError(
+            f"the matrix has {columns} columns, one for each node, "
+            f"but domain.cells gives {space.size} nodes at n = {space.n}"
+        )
+    if rows == columns:
+        return space
+
+    def node_count(n: int) -> int:
+        try:
+            return domain.node_count(n)
+        except InputError:  # An axis has too few cells.
+            return 0
+
+    size = bisect_left(range(rows * space.n), rows, lo=1, key=node_count)
+    if node_count(size) != rows:
+        raise InputError(f"no grid of domain.cells has a node for each of {rows} rows")
+    return domain.space(size)
 
 
 def _axis_weights(box: Box) -> list[Array]:

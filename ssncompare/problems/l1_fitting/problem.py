@@ -83,12 +83,17 @@ class L1Fitting(ConvexProblem[L1FittingData]):
         self.typical_observation = _typical_size(self.observations)
 
     @classmethod
+    def domain_of(cls, model: ModelTables[L1FittingData]) -> Domain:
+        return _domain(model)
+
+    @classmethod
     def estimate_unknowns(cls, model: ModelTables[L1FittingData], n: int) -> int:
         domain, kernel = _domain(model), model.data.kernel
         nodes = domain.node_count(n)
         if isinstance(kernel, np.ndarray):
             return kernel.size // _DENSE_ENTRIES_PER_UNKNOWN  # Any other n is refused by name.
-        side = n + 1 if isinstance(kernel, Gaussian) and domain.shape == "box" else nodes
+        separable = isinstance(kernel, Gaussian) and domain.shape == "box"
+        side = max(domain.cell_counts(n)) + 1 if separable else nodes
         return nodes + side**2 // _DENSE_ENTRIES_PER_UNKNOWN
 
     def check(self) -> None:

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import pydantic
 
 from ssncompare.errors import InputError, located, suggestion
+from ssncompare.model.cell_counts import check_refinement
 from ssncompare.model.definition import model_definition
 from ssncompare.model.document import (
     DEFAULT_SOLVERS,
@@ -20,7 +21,7 @@ from ssncompare.model.fields import Count
 from ssncompare.model.inputs import Inputs
 from ssncompare.model.schema import ModelTables, Table, default, validate
 from ssncompare.problems.builtin import BuiltinProblem
-from ssncompare.problems.registry import problem_class
+from ssncompare.problems.registry import problem_class, problems_with_key
 from ssncompare.study.plan.case import Case, Solver
 
 Sizes = Annotated[list[Count], pydantic.Field(min_length=1)]
@@ -71,6 +72,9 @@ def load_model_file(
         _check_ipopt_options(header.options.ipopt)
         caps = header.max_size if sizes is None else {}
         ordered = sorted(set(header.sizes))
+        if (domain := kind.domain_of(tables)) and domain.cells is not None:
+            in_time = "steps" in kind.Data.model_fields
+            check_refinement(domain.cells, domain.dimension, ordered, refines_time=in_time)
         options = validate(kind.Options, header.options.ssn, key="options.ssn")
         resolved = {"ssn": options.model_dump(), "ipopt": header.options.ipopt}
         return Case(
@@ -86,7 +90,7 @@ def load_model_file(
             statement=kind.statement_with_parts(tables),
             methods=kind.methods_for(tables.data),
             estimate_unknowns=partial(kind.estimate_unknowns, tables),
-            inputs=Inputs(tables, kind.domain_of(tables), document, path.parent),
+            inputs=Inputs(tables, domain, document, path.parent),
             newton_options=options,
             ipopt_options=header.options.ipopt,
         )
@@ -106,6 +110,7 @@ def _tables(kind: type[BuiltinProblem[Any]], header: _Header, folder: Path) -> M
         raise InputError(f"boundary: the problem {header.problem} has no parts; {kind.no_boundary}")
     if stray := [key for key in given if key not in (*kind.tables, "data", "exact")]:
         raise InputError(f"{stray[0]}: the problem {header.problem} has no such table")
+    _refuse_keys_of_other_problems(kind, header)
     schema: Any = ModelTables.__class_getitem__(kind.Data)
     tables = validate(schema, given, folder)
     if stray := sorted(tables.exact.model_fields_set.difference(kind.exact_keys)):
@@ -113,6 +118,20 @@ def _tables(kind: type[BuiltinProblem[Any]], header: _Header, folder: Path) -> M
             f"exact.{stray[0]}: for {header.problem}, choose from {', '.join(kind.exact_keys)}"
         )
     return tables
+
+
+def _refuse_keys_of_other_problems(kind: type[BuiltinProblem[Any]], header: _Header) -> None:
+    """The schema refuses a key that no problem has, and suggests the nearest."""
+    own = {name.lower() for name in kind.Data.model_fields}
+    for key in header.data if isinstance(header.data, dict) else ():
+        name = str(key).strip().lower()
+        if name not in own and (owners := problems_with_key(name)):
+            *others, last = owners
+            whose = f"problems {', '.join(others)} and {last}" if others else f"problem {last}"
+            raise InputError(
+                f"data: the key '{key}' belongs to the {whose}, not to {header.problem}, "
+                f"whose keys are {', '.join(kind.Data.model_fields)}"
+            )
 
 
 def _check_ipopt_options(options: Mapping[str, Any]) -> None:
