@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import sympy
 
 from ssncompare.arrays import Array
@@ -23,7 +24,8 @@ def vectorised(expressions: Any, symbols: Sequence[Any]) -> Callable[..., Array]
     # Every digit of each constant, where SymPy would print 15.
     entries = [sympy.sympify(entry) for entry in table.ravel()]
     entries = [e.xreplace({c: sympy.Float(c, 17) for c in e.atoms(sympy.Float)}) for e in entries]
-    function = sympy.lambdify(symbols, entries, modules=[np], cse=True, docstring_limit=0)
+    modules = [{"erf": scipy.special.erf}, np]
+    function = sympy.lambdify(symbols, entries, modules=modules, cse=True, docstring_limit=0)
 
     def evaluate(*arguments: Any) -> Array:
         arrays = np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in arguments))

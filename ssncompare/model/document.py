@@ -13,7 +13,8 @@ from ssncompare.model.text import read_text
 MAX_MODEL_BYTES = 1 << 20
 DEFAULT_SOLVERS = ("ssn", "casadi")
 _TOP_LEVEL = {"problem", "title", "sizes", "solvers", "max_size", "sweep"}
-_TABLES = {"domain", "operator", "data", "exact", "options"}
+_TABLES = {"domain", "operator", "data", "exact", "options", "parameters"}
+TOP_LEVEL_KEYS = _TOP_LEVEL | _TABLES
 _FILE_KEYS = {"file", "layout", "rows", "order", "column", "variable", "sheet"}
 _FILE_KEYS |= {"header", "labels", "decimal"}
 
@@ -78,18 +79,26 @@ def parse_value(text: str) -> Any:
 
 
 def with_settings(document: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy with some keys replaced. A key without a dot belongs to [data]; None removes it."""
+    """A copy with some keys replaced, or removed by None.
+
+    A key without a dot is a name of [parameters], or else belongs to [data].
+    """
     document = copy.deepcopy(document)
     for key, value in settings.items():
         has_parts = isinstance(value, dict) and any(isinstance(v, dict) for v in value.values())
         *tables, last = ["boundary"] if key == "boundary" and has_parts else key_path(key)
+        named = document.get("parameters")
+        if key.strip() == last and isinstance(named, dict) and last in named:
+            tables = ["parameters"]
         table = document
         for name in tables:
             table = table.setdefault(name, {})
             if not isinstance(table, dict):
                 raise InputError(f"cannot set '{key}': '{name}' is not a table")
-        for spelling in [name for name in table if name.lower() == last.lower()]:
-            del table[spelling]
+        # In a formula, k and K are two names.
+        spellings = [name for name in table if name.lower() == last.lower()]
+        for spelling in [last] if tables == ["parameters"] else spellings:
+            table.pop(spelling, None)
         if value is not None:
             table[last] = value.tolist() if hasattr(value, "tolist") else value
     return document
@@ -100,7 +109,7 @@ def key_path(key: str) -> list[str]:
     # The obstacle problem's [data] has a key `boundary` too, which may name a file.
     if path[0] == "boundary" and len(path) > 1 and path[1] not in _FILE_KEYS:
         return path
-    return path if path[0] in _TOP_LEVEL | _TABLES else ["data", *path]
+    return path if path[0] in TOP_LEVEL_KEYS else ["data", *path]
 
 
 def _loads(text: str) -> dict[str, Any]:

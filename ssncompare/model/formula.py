@@ -1,14 +1,17 @@
 """Formulas from model files: parsed, checked against a short list of operations, never executed."""
 
 import ast
+import difflib
 import operator
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextvars import ContextVar
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from ssncompare.arrays import Array
 from ssncompare.errors import InputError, suggestion
@@ -16,7 +19,19 @@ from ssncompare.errors import InputError, suggestion
 MAX_LENGTH = 10_000
 MAX_NESTING = 100
 
-SMOOTH_FUNCTIONS = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt")
+NAMED_NUMBERS: ContextVar[Mapping[str, float] | None] = ContextVar("numbers", default=None)
+"""While a model is read, the numbers that its formulas may use by name."""
+
+_SMOOTH: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{name: getattr(np, name) for name in ("exp", "log", "log10", "sqrt")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "tan2")},
+    "erf": lambda value: scipy.special.erf(value),
+    "pow": operator.pow,
+}
+_NOT_IN_PYOMO = ("atan2", "erf")
+_LOG_OF_10 = float(np.log(10))
+_ARGUMENTS = {"atan2": 2, "pow": 2, "where": 3}
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "Add": operator.add,
     "Sub": operator.sub,
@@ -55,8 +70,7 @@ _LOGIC: dict[str, Callable[..., Any]] = {
     "And": lambda *values: reduce(lambda a, b: _where(a, _where(b, 1.0, 0.0), 0.0), values),
     "Or": lambda *values: reduce(lambda a, b: _where(a, 1.0, _where(b, 1.0, 0.0)), values),
 }
-_NUMPY = {name: getattr(np, name) for name in SMOOTH_FUNCTIONS}
-_NUMPY |= _ARITHMETIC | _NONSMOOTH_FUNCTIONS | _LOGIC
+_NUMPY = _SMOOTH | _ARITHMETIC | _NONSMOOTH_FUNCTIONS | _LOGIC
 
 # What people paste from MATLAB, NumPy, Fortran and typeset text. The order matters.
 _SPELLINGS = {
@@ -75,10 +89,12 @@ _SPELLINGS = {
     r"\^": "**",
     r"&&?": " and ",
     r"\|\||(?<=\)) ?\| ?(?=\()": " or ",
-    r"\b(?:np|numpy|math)\.": "",
+    r"\b(?:np|numpy|math|scipy\.special)\.": "",
     r"(?<![\w.])(\d+\.?\d*|\.\d+)[dD]([-+]?\d+)\b": r"\1e\2",
 }
 _SYNONYMS = {"ln": "log", "minimum": "min", "maximum": "max", "fabs": "abs", "sgn": "sign"}
+_SYNONYMS |= {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")} | {"power": "pow"}
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?! ?\()")
 
 
 class _Operation(NamedTuple):
@@ -94,14 +110,18 @@ class Formula:
     """
 
     def __init__(self, text: str) -> None:
-        self.text = text
-        self._program = _fold_constants(_postfix(_parse(text)))
+        numbers = NAMED_NUMBERS.get() or {}
+        self._written, self._names = text, list(numbers)
+        self.text = _with_numbers(text, numbers)
+        """With the values in place of the named numbers, so that it stands by itself."""
+        self.differentiated = False
+        self._program = _fold_constants(_postfix(_parse(self.text)))
         self.variables = frozenset(item for item in self._program if isinstance(item, str))
         if any(isinstance(item, float) and np.isnan(item) for item in self._program[-1:]):
             raise InputError(f"the formula {self} is not a number")
 
     def __str__(self) -> str:
-        return repr(self.text if len(self.text) <= 60 else self.text[:59] + "…")
+        return repr(self._written if len(self._written) <= 60 else self._written[:59] + "…")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Formula, (self.text,)
@@ -113,16 +133,26 @@ class Formula:
     def require_variables(self, allowed: Collection[str]) -> None:
         if unknown := sorted(self.variables.difference(allowed)):
             known = f"it may use {', '.join(allowed)} and pi" if allowed else "it must be constant"
+            if unknown[0] in self._names:
+                known += f"; data.{unknown[0]} is not a number, so formulas do not know it"
+            elif near := difflib.get_close_matches(unknown[0], self._names, n=1, cutoff=0.7):
+                known += f"; did you mean '{near[0]}'?"
             raise InputError(f"the formula {self} uses '{unknown[0]}', but {known}")
 
     def require_smooth(self) -> None:
         """Refuse what cannot be differentiated twice."""
+        self.differentiated = True
         for item in self._program:
             if isinstance(item, float) and not np.isfinite(item):
                 raise InputError(f"the formula {self} holds a constant that is not finite")
             if isinstance(item, _Operation) and item.name in _NONSMOOTH_FUNCTIONS | _LOGIC:
                 culprit = "a comparison" if item.name in _LOGIC else f"'{item.name}'"
                 raise InputError(f"the formula {self} must be smooth, so it cannot use {culprit}")
+
+    def unknown_to_pyomo(self) -> str | None:
+        """The name of a function in it that Pyomo does not have."""
+        names = (item.name for item in self._program if isinstance(item, _Operation))
+        return next((name for name in names if name in _NOT_IN_PYOMO), None)
 
     def __call__(self, **variables: Any) -> Array:
         """The value on NumPy arrays, broadcast over all of them. It may hold NaN or infinity."""
@@ -133,7 +163,13 @@ class Formula:
 
     def symbolic(self, library: Any, /, **variables: Any) -> Any:
         """A smooth formula as an expression of `library`: casadi, pyomo.environ or sympy."""
-        functions = _ARITHMETIC | {name: getattr(library, name) for name in SMOOTH_FUNCTIONS}
+        functions: dict[str, Any] = _ARITHMETIC | {
+            name: getattr(library, name, None) for name in _SMOOTH
+        }
+        functions |= {"pow": operator.pow, "log10": lambda value: library.log(value) / _LOG_OF_10}
+        for item in self._program:
+            if isinstance(item, _Operation) and functions[item.name] is None:
+                raise InputError(f"{library.__name__} has no '{item.name}' for the formula {self}")
         # Whole exponents keep s^3 and its derivatives defined for negative s.
         return self._run(variables, functions, lambda c: int(c) if _is_small_whole(c) else c)
 
@@ -156,15 +192,31 @@ def _is_small_whole(value: float) -> bool:
     return abs(value) <= 64 and value.is_integer()
 
 
+def _with_numbers(text: str, numbers: Mapping[str, float]) -> str:
+    def value(name: re.Match[str]) -> str:
+        number = numbers.get(name[0])
+        return name[0] if number is None else f"({number!r})".replace("inf", "1e999")
+
+    if not numbers or len(text) > MAX_LENGTH:
+        return text
+    source = _respelled(text)
+    replaced = _NAME.sub(value, source)
+    return text if replaced == source else replaced
+
+
+def _respelled(text: str) -> str:
+    for pattern, replacement in _SPELLINGS.items():
+        text = re.sub(pattern, replacement, text).strip()
+    return text
+
+
 def _parse(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
     depths = np.cumsum([(character == "(") - (character == ")") for character in text])
     if depths.max(initial=0) > MAX_NESTING:
         raise InputError(f"the formula nests brackets more than {MAX_NESTING} deep")
-    source = text
-    for pattern, replacement in _SPELLINGS.items():
-        source = re.sub(pattern, replacement, source).strip()
+    source = _respelled(text)
     try:
         if "#" in source:  # Python would drop the rest as a comment.
             raise SyntaxError("'#' has no meaning here")
@@ -222,13 +274,13 @@ def _decompose(node: ast.expr) -> tuple[str, list[ast.expr]]:
 
 def _function(spelling: str, arguments: int) -> str:
     name = _SYNONYMS.get(spelling.lower(), spelling.lower())
-    known = (*SMOOTH_FUNCTIONS, *_NONSMOOTH_FUNCTIONS)
+    known = (*_SMOOTH, *_NONSMOOTH_FUNCTIONS)
     if name not in known:
         raise InputError(f"unknown function '{spelling}' in a formula; {suggestion(name, known)}")
     if name in ("min", "max"):
         if arguments < 2:
             raise InputError(f"'{name}' takes two or more arguments, not {arguments}")
-    elif arguments != (expected := 3 if name == "where" else 1):
+    elif arguments != (expected := _ARGUMENTS.get(name, 1)):
         raise InputError(f"'{name}' takes {expected} argument(s), not {arguments}")
     return name
 

@@ -12,6 +12,7 @@ from ssncompare.errors import located
 from ssncompare.model.fields import FileField, GroupField
 from ssncompare.model.files.datafile import DataFile, find_file
 from ssncompare.model.files.mesh import MeshFile
+from ssncompare.model.formula import Formula
 from ssncompare.model.schema import Domain, ModelTables
 from ssncompare.model.tables import Table
 from ssncompare.space.mesh import RefinedMesh
@@ -65,6 +66,18 @@ class Inputs:
                 yield key, DataFile.read(value, self.folder)
 
 
+def refusal_by_pyomo(model: ModelTables[Any]) -> str | None:
+    """Why Pyomo cannot state the model's nonlinear terms, if it cannot."""
+    for key, value in _walk(model):
+        if (
+            isinstance(value, Formula)
+            and value.differentiated
+            and (name := value.unknown_to_pyomo())
+        ):
+            return f"Pyomo has no function '{name}', which {key} uses; use casadi"
+    return None
+
+
 def _walk(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
     yield key.lstrip("."), value
     match value:
@@ -73,7 +86,7 @@ def _walk(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
         case Table() | dict():
             for name, entry in dict(value).items():
                 yield from _walk(entry, f"{key}.{name}")
-        case list():
+        case list() | tuple():
             for index, entry in enumerate(value):
                 yield from _walk(entry, f"{key}[{index}]")
 

@@ -19,6 +19,7 @@ from ssncompare.model.document import (
 )
 from ssncompare.model.fields import Count
 from ssncompare.model.inputs import Inputs
+from ssncompare.model.parameters import named_numbers
 from ssncompare.model.schema import ModelTables, Table, default, validate
 from ssncompare.problems.builtin import BuiltinProblem
 from ssncompare.problems.registry import problem_class, problems_with_key
@@ -43,6 +44,7 @@ class _Header(Table):
     max_size: dict[str, Count] = default({})
     sweep: dict[str, Annotated[list[Any], pydantic.Field(min_length=1)]] = default({})
     options: _Options = default({})
+    parameters: dict[str, Any] = default({})
     domain: Any = None
     operator: Any = None
     boundary: Any = None
@@ -112,7 +114,8 @@ def _tables(kind: type[BuiltinProblem[Any]], header: _Header, folder: Path) -> M
         raise InputError(f"{stray[0]}: the problem {header.problem} has no such table")
     _refuse_keys_of_other_problems(kind, header)
     schema: Any = ModelTables.__class_getitem__(kind.Data)
-    tables = validate(schema, given, folder)
+    with named_numbers(header.parameters, header.data, kind.Data):
+        tables = validate(schema, given, folder)
     if stray := sorted(tables.exact.model_fields_set.difference(kind.exact_keys)):
         raise InputError(
             f"exact.{stray[0]}: for {header.problem}, choose from {', '.join(kind.exact_keys)}"

@@ -10,6 +10,7 @@ import numpy as np
 
 from ssncompare.errors import InputError, located, suggestion
 from ssncompare.model.document import catalogue, key_path, locate, read_document
+from ssncompare.model.inputs import refusal_by_pyomo
 from ssncompare.problems.builtin import BuiltinProblem
 from ssncompare.problems.registry import problem_class
 from ssncompare.study.columns import RUN_COLUMNS, SUMMARY_COLUMNS
@@ -124,8 +125,14 @@ def check_runs(runs: Sequence[Run], *, remote: bool = False) -> None:
         with located(first.case.origin):
             problem.check()
             for run in (first, *others):
-                if not run.solver.function and (reason := problem.refuse(run.solver.name)):
+                if not run.solver.function and (reason := _refusal(problem, run.solver.name)):
                     raise InputError(f"solvers: {run.solver.name} does not apply: {reason}")
+
+
+def _refusal(problem: BuiltinProblem[Any], solver: str) -> str | None:
+    return problem.refuse(solver) or (
+        refusal_by_pyomo(problem.model) if solver == "pyomo" else None
+    )
 
 
 def _expanded(model: ModelSource) -> Sequence[ModelSource]:
@@ -161,7 +168,7 @@ def _without_refused(case: Case) -> Case:
     problem = case.build(smallest)
     assert isinstance(problem, BuiltinProblem)
     return replace(
-        case, solvers=[s for s in case.solvers if s.function or not problem.refuse(s.name)]
+        case, solvers=[s for s in case.solvers if s.function or not _refusal(problem, s.name)]
     )
 
 
@@ -205,4 +212,4 @@ def _combinations(
 
 
 def _short(key: str) -> str:
-    return ".".join(key_path(key)).removeprefix("data.")
+    return ".".join(key_path(key)).removeprefix("data.").removeprefix("parameters.")
