@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from ssncompare.space.box import Box
     from ssncompare.space.sample import Sample
     from ssncompare.space.shapes import Disc, LShape
+    from ssncompare.statement.terms.piecewise import L1, Bounds
+    from ssncompare.statement.terms.radial import Ball, GroupNorm
+    from ssncompare.statement.users import Control, Energy
     from ssncompare.study.conclude.verdict import verdict
     from ssncompare.study.plan.command import Command
     from ssncompare.study.plan.user_model import Model
@@ -41,15 +44,46 @@ _MODULES = {
     "space.box": ("Box",),
     "space.sample": ("Sample",),
     "space.shapes": ("Disc", "LShape"),
+    "statement.terms.piecewise": ("Bounds", "L1"),
+    "statement.terms.radial": ("Ball", "GroupNorm"),
+    "statement.users": ("Control", "Energy"),
     "study.conclude.verdict": ("verdict",),
     "study.plan.command": ("Command",),
     "study.plan.user_model": ("Model",),
 }
 __all__ = [
-    "Box", "CasadiNlp", "Command", "Disc", "InputError", "LShape", "Model", "Problem", "PyomoNlp",
-    "Result", "Sample", "Solution", "SolveError", "Status", "Step", "Study", "assert_baseline",
-    "casadi_matrix", "check_derivative", "load", "pyomo_product", "pyomo_variable", "run",
-    "semismooth_newton", "solve", "verdict",
+    "L1",
+    "Ball",
+    "Bounds",
+    "Box",
+    "CasadiNlp",
+    "Command",
+    "Control",
+    "Disc",
+    "Energy",
+    "GroupNorm",
+    "InputError",
+    "LShape",
+    "Model",
+    "Problem",
+    "PyomoNlp",
+    "Result",
+    "Sample",
+    "Solution",
+    "SolveError",
+    "Status",
+    "Step",
+    "Study",
+    "assert_baseline",
+    "casadi_matrix",
+    "check_derivative",
+    "load",
+    "pyomo_product",
+    "pyomo_variable",
+    "run",
+    "semismooth_newton",
+    "solve",
+    "verdict",
 ]  # fmt: skip
 
 

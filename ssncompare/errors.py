@@ -11,6 +11,10 @@ class InputError(ValueError):
     """A model, file or argument is wrong. The message names the file, the key and the cause."""
 
 
+class StatementError(InputError):
+    """An argument of an `Energy` or a `Control` is wrong."""
+
+
 class SolveError(RuntimeError):
     """A single solve did not end with an answer that the judge accepts."""
 
@@ -45,12 +49,12 @@ def optional_picture(place: str) -> Iterator[None]:
 
 
 @contextmanager
-def located(place: object) -> Iterator[None]:
+def located(place: object, kind: type[InputError] = InputError) -> Iterator[None]:
     """Put a file or key in front of any `InputError` raised inside."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        raise kind(f"{place}: {error}") from None
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

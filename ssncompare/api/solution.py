@@ -13,6 +13,7 @@ import pandas as pd
 from ssncompare.api.paraview import write_for_paraview
 from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError, PictureWarning, SolveError, optional_picture
+from ssncompare.problems.base import JudgedProblem
 from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
 from ssncompare.problems.ode import OdeProblem
 from ssncompare.report.findings import history_log
@@ -44,7 +45,7 @@ class Solution:
         self.fields: Fields = dict(result.fields)
         """For a problem on a domain, nodal fields have a value for each row of `points`."""
         self.points: Array | None = judged.sample.points if judged.sample else None
-        if isinstance(problem, BuiltinProblem):
+        if isinstance(problem, JudgedProblem):
             self.fields = problem.presented(result.fields)
         if isinstance(problem, OdeProblem) and self.points is not None:
             self.points = problem.nodes[:, None]

@@ -1,5 +1,6 @@
 """Krylov methods on plain functions, with their steps counted."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,31 @@ def conjugate_gradients(
     Every iterate is a descent direction for a convex function with gradient −rhs.
     """
     return _run(linalg.cg, apply, rhs, precondition, rtol=tolerance, maxiter=max_steps)
+
+
+def conjugate_gradients_in(
+    inner: Callable[[Array, Array], float],
+    apply: LinearMap,
+    rhs: Array,
+    tolerance: float,
+    precondition: LinearMap | None,
+    max_steps: int,
+) -> KrylovSolution:
+    """The same for an operator that is self-adjoint in another, semidefinite inner product."""
+    x, residual, direction, last = np.zeros_like(rhs), rhs.copy(), np.zeros_like(rhs), np.inf
+    goal = tolerance**2 * inner(rhs, rhs)
+    for steps in range(max_steps):
+        if not (size := inner(residual, residual)) > goal:
+            return KrylovSolution(x, steps, bool(np.isfinite(size)))
+        smoothed = residual if precondition is None else precondition(residual)
+        energy = size if precondition is None else inner(residual, smoothed)
+        direction *= energy / last
+        direction += smoothed
+        if not (energy > 0 and (curvature := inner(direction, product := apply(direction))) > 0):
+            return KrylovSolution(x, steps, False)
+        x, last = daxpy(direction, x, a=energy / curvature), energy
+        residual = daxpy(product, residual, a=-energy / curvature)
+    return KrylovSolution(x, max_steps, False)
 
 
 def in_energy_norm(

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from ssncompare.arrays import Fields
 from ssncompare.result import Result
@@ -57,3 +58,26 @@ class Problem(ABC):
     def pictures(self, result: Result) -> list[Panel]:
         """The panels that show an answer in reports."""
         return []
+
+
+class Feasibility(NamedTuple):
+    """What a certificate shows about a problem's constraints."""
+
+    feasible: bool
+    reason: str
+
+
+class JudgedProblem(Problem):
+    """A problem whose judge is ours, and so has the last word on any claim of a solver."""
+
+    def feasibility(self, fields: Fields) -> Feasibility | None:
+        """Check a claim of infeasibility, given a solver's last fields. None leaves it open."""
+        return None
+
+    def remarks(self, fields: Fields) -> list[str]:
+        """What the reader of an accepted answer must know."""
+        return []
+
+    def presented(self, fields: Fields) -> Fields:
+        """The fields as `solve` hands them over."""
+        return dict(fields)

@@ -17,19 +17,12 @@ from ssncompare.linalg.direct import Cholesky
 from ssncompare.model.boundary import Boundary
 from ssncompare.model.fields import Field
 from ssncompare.model.schema import DataT, Domain, ModelTables, NewtonOptions, Table
-from ssncompare.problems.base import Problem
-from ssncompare.problems.statement import boundary_lines
+from ssncompare.problems.base import JudgedProblem
+from ssncompare.problems.latex import boundary_lines
 from ssncompare.space.base import Coefficients, Space, evaluate
 from ssncompare.space.operator import EllipticOperator
 from ssncompare.space.outline import parts_picture
 from ssncompare.space.panels import Panel
-
-
-class Feasibility(NamedTuple):
-    """What a certificate shows about a problem's constraints."""
-
-    feasible: bool
-    reason: str
 
 
 class Start(NamedTuple):
@@ -46,7 +39,7 @@ def with_nested(methods: Mapping[str, str]) -> dict[str, str]:
     return {"ssn-nested": f"{methods['ssn']}, started from the next coarser grid", **methods}
 
 
-class BuiltinProblem(Problem, Generic[DataT]):
+class BuiltinProblem(JudgedProblem, Generic[DataT]):
     """A problem that a model file describes.
 
     The constructor samples and checks the data, and raises `InputError` for any fault in them. It
@@ -63,10 +56,10 @@ class BuiltinProblem(Problem, Generic[DataT]):
     """Why not the last."""
     exact_keys: ClassVar[tuple[str, ...]] = ("state", "control", "objective", "adjoint")
     """The keys of [exact] that apply. The first that a model gives is the reported error."""
-    statement: ClassVar[tuple[str, ...]]
+    latex: ClassVar[tuple[str, ...]]
     """The problem in a few lines of LaTeX, of the subset that Matplotlib's mathtext knows.
 
-    A problem with optional terms overrides `statement_of` instead."""
+    A problem with optional terms overrides `latex_of` instead."""
     solvers: ClassVar[tuple[str, ...]] = ("ssn", "ssn-nested", "casadi", "pyomo")
     """Each names a function in the folder's ssn.py; `casadi` is `casadi_nlp` in its nlp.py."""
     methods: ClassVar[Mapping[str, str]] = {"ssn": "semismooth Newton"}
@@ -89,13 +82,13 @@ class BuiltinProblem(Problem, Generic[DataT]):
         return model.domain if "domain" in cls.tables else None
 
     @classmethod
-    def statement_of(cls, data: DataT) -> tuple[str, ...]:
+    def latex_of(cls, data: DataT) -> tuple[str, ...]:
         """The statement without the terms that these data leave out."""
-        return cls.statement
+        return cls.latex
 
     @classmethod
-    def statement_with_parts(cls, model: ModelTables[DataT]) -> tuple[str, ...]:
-        return (*cls.statement_of(model.data), *boundary_lines(model.boundary))
+    def latex_with_parts(cls, model: ModelTables[DataT]) -> tuple[str, ...]:
+        return (*cls.latex_of(model.data), *boundary_lines(model.boundary))
 
     @classmethod
     def methods_for(cls, data: DataT) -> dict[str, str]:
@@ -141,10 +134,6 @@ class BuiltinProblem(Problem, Generic[DataT]):
         """The residual for `ssn-paper`, whose fields name the regularisation it stopped at."""
         raise NotImplementedError
 
-    def feasibility(self, fields: Fields) -> Feasibility | None:
-        """Check a claim of infeasibility, given a solver's last fields. None leaves it open."""
-        return None
-
     def chooser(self) -> str | None:
         """The Newton solver that chooses a parameter which the model leaves open, if any."""
         return None
@@ -169,14 +158,6 @@ class BuiltinProblem(Problem, Generic[DataT]):
     @abstractmethod
     def field_error(self, name: str, exact: Any, fields: Fields) -> float:
         """The nodal L² distance of a field to its entry in [exact]."""
-
-    def remarks(self, fields: Fields) -> list[str]:
-        """What the reader of an accepted answer must know."""
-        return []
-
-    def presented(self, fields: Fields) -> Fields:
-        """The fields as `solve` hands them over."""
-        return dict(fields)
 
     def export(self, fields: Fields) -> dict[str, bytes]:
         """Any files of the problem's own for `solve` to write, such as an image."""

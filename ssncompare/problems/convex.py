@@ -1,7 +1,7 @@
 """The judge of the convex problems. A problem says where its solution lies; the rest is here."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,11 +11,12 @@ import numpy as np
 from ssncompare.arrays import Array, Fields, Sparse
 from ssncompare.convex import bounds
 from ssncompare.convex.composite import Composite
+from ssncompare.judge.certificate import Certificate
 from ssncompare.linalg.choice import worth_factorising
 from ssncompare.linalg.eigenvalue import LeastEigenvalue, least_eigenvalue
 from ssncompare.model.schema import DataT
-from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT
-from ssncompare.problems.builtin import BuiltinProblem, Feasibility, PdeProblem
+from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Feasibility, JudgedProblem
+from ssncompare.problems.builtin import PdeProblem
 from ssncompare.space.sample import Sample, norm
 from ssncompare.space.scale import ROUNDING, Scale, floor, proved_scale, ratio, variation
 
@@ -33,6 +34,7 @@ class Enclosure(NamedTuple):
     """If not, the radius is an estimate."""
     constant: bool = False
     """Whether the problem's structure leaves the solution no variation."""
+    certificate: Certificate | None = None
 
 
 @dataclass(frozen=True)
@@ -41,20 +43,17 @@ class Accuracy:
     """A bound on the distance from an answer to the solution."""
     scale: Scale
     proved: bool
+    certificate: Certificate | None = None
 
     @property
     def error(self) -> float:
         return ratio(self.distance, self.scale.size)
 
 
-class ConvexProblem(BuiltinProblem[DataT]):
+class ConvexProblem(JudgedProblem):
     @abstractmethod
     def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
         """What these fields prove about the solution, the cheapest proof first."""
-
-    @abstractmethod
-    def at_rest(self, fields: Fields) -> Iterator[Fields]:
-        """Fields that would prove the solution to be constant, if it is."""
 
     @property
     @abstractmethod
@@ -80,22 +79,34 @@ class ConvexProblem(BuiltinProblem[DataT]):
         """The relative defects that tie the other fields to the compared one."""
         return {}
 
+    def consistency(self, accuracy: Accuracy) -> dict[str, float]:
+        """The relative defects of the checks that the judge makes on its own reasoning."""
+        return {}
+
     def accuracy(self, fields: Fields, enough: float = RESIDUAL_LIMIT) -> Accuracy:
         """The best bound on the error, or the first that is at most `enough`."""
-        values, weights = self.measured(fields)
-        found = []
-        for centre, radius, proved, constant in self._all_enclosures(fields, values, weights):
+        return self.best_accuracy(fields, self.all_enclosures(fields), enough)
+
+    def best_accuracy(
+        self, fields: Fields, enclosures: Iterable[Enclosure], enough: float, *, proof: bool = False
+    ) -> Accuracy:
+        """With `proof`, no estimate is enough. A proof within the limit beats any estimate."""
+        (values, weights), best = self.measured(fields), None
+        for centre, radius, proved, constant, certificate in enclosures:
             level = norm(centre, weights)
             size = None if constant else proved_scale(centre, radius, weights, self.resolution)
             scale = floor(level, self.data_size) if size is None else Scale(size)
             distance = norm(values - centre, weights) + radius + ROUNDING * level
-            found.append(Accuracy(float(np.nan_to_num(distance, nan=np.inf)), scale, proved))
-            if found[-1].error <= enough:
+            found = Accuracy(float(np.nan_to_num(distance, nan=np.inf)), scale, proved, certificate)
+            best = found if best is None else min(best, found, key=_rank)
+            if best.error <= enough and (best.proved or not proof):
                 break
-        return min(found, key=lambda each: (each.error, each.distance))
+        assert best is not None
+        return best
 
     def residual(self, fields: Fields) -> Any:
-        return self.parts(fields, self.accuracy(fields))
+        accuracy = self.accuracy(fields)
+        return self.parts(fields, accuracy) | self.consistency(accuracy)
 
     def worst(self, fields: Fields, enough: float) -> float:
         """The largest part of the residual, from the first bound that gives `enough`."""
@@ -139,15 +150,31 @@ class ConvexProblem(BuiltinProblem[DataT]):
             )
         return None
 
-    def _all_enclosures(self, fields: Fields, values: Array, weights: Array) -> Iterator[Enclosure]:
+    def all_enclosures(self, fields: Fields) -> Iterator[Enclosure]:
         yield from self.enclosures(fields)
+        values, weights = self.measured(fields)
         tolerance = ERROR_LIMIT * floor(norm(values, weights), self.data_size or np.inf).size
         if variation(values, weights) <= tolerance:
-            for resting in self.at_rest(fields):
-                yield from self.enclosures(resting)
+            yield from self.constant_enclosures(fields)
+
+    def constant_enclosures(self, fields: Fields) -> Iterator[Enclosure]:
+        """Those that would prove the solution to be constant, if it is."""
+        for resting in self.at_rest(fields):
+            yield from self.enclosures(resting)
+
+    def at_rest(self, fields: Fields) -> Iterator[Fields]:
+        return iter(())
 
 
-class EnergyProblem(ConvexProblem[DataT], PdeProblem[DataT]):
+def _rank(accuracy: Accuracy) -> tuple[bool, float, float]:
+    return (
+        not (accuracy.proved and accuracy.error <= ERROR_LIMIT),
+        accuracy.error,
+        accuracy.distance,
+    )
+
+
+class EnergyProblem(ConvexProblem, PdeProblem[DataT]):
     """A problem that minimises `form` in x = u − origin. The compared field is `state`, u."""
 
     origin: float = 0.0

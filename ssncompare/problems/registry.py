@@ -22,6 +22,8 @@ PROBLEMS = {
     "obstacle": ("obstacle", "Obstacle"),
     "time-optimal": ("time_optimal", "TimeOptimal"),
 }
+STATED = "stated"
+"""The folder that serves a user's `Energy` or `Control`. No model file can name it."""
 NLP_SOLVERS = ("casadi", "pyomo")
 
 
@@ -39,7 +41,8 @@ def problems_with_key(key: str) -> list[str]:
 
 
 def solver_module(problem: str, solver: str) -> str:
-    return f"ssncompare.problems.{PROBLEMS[problem][0]}.{'nlp' if solver in NLP_SOLVERS else 'ssn'}"
+    folder = STATED if problem == STATED else PROBLEMS[problem][0]
+    return f"ssncompare.problems.{folder}.{'nlp' if solver in NLP_SOLVERS else 'ssn'}"
 
 
 def solver_function(problem: str, solver: str) -> Callable[..., Any]:

@@ -46,7 +46,7 @@ class Dual(Composite):
         return norm(self.operator.solver.solve(force), self.operator.weights)
 
 
-class TrackingProblem(ConvexProblem[DataT], PdeProblem[DataT]):
+class TrackingProblem(ConvexProblem, PdeProblem[DataT]):
     cost: Part
     """The conjugate of the control's cost, on the nodes where the control acts."""
     modulus = 1.0

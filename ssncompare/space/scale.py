@@ -31,6 +31,10 @@ def variation(values: Array, weights: Array) -> float:
     if len(values) == 1:
         return norm(values, weights)
     masses = weights.sum(axis=1) if weights.ndim == 2 else weights
+    if (
+        not masses.sum() > _SEEMS_CONSTANT * abs(weights).sum()
+    ):  # A seminorm that ignores constants.
+        return norm(values, weights)
     centred = values - values[masses.argmax()]  # Exact for a constant, unlike a mean.
     return norm(centred - masses @ centred / masses.sum(), weights)
 

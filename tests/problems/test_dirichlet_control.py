@@ -256,7 +256,7 @@ def test_pictures_can_be_drawn(name):
     run = solved(SQUARE, 4, settings=SETTINGS[name] | {"steps": 1})
     for panel in run.problem.pictures(run.result):
         draw(panel)
-    for line in run.problem.statement_of(run.problem.data):
+    for line in run.problem.latex_of(run.problem.data):
         MathTextParser("path").parse(f"${line}$")
 
 

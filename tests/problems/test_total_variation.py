@@ -291,7 +291,7 @@ def test_only_an_image_file_is_exported():
 @pytest.mark.parametrize("model", MODELS)
 def test_statement_and_pictures(model):
     run = solved(model, 16)
-    for line in run.problem.statement_of(run.problem.data):
+    for line in run.problem.latex_of(run.problem.data):
         MathTextParser("path").parse(f"${line}$")
     for panel in run.problem.pictures(run.result):
         assert np.isfinite(panel.values).all()

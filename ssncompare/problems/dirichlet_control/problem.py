@@ -23,7 +23,7 @@ from ssncompare.problems.builtin import PdeProblem
 from ssncompare.problems.convex import ConvexProblem, Enclosure
 from ssncompare.problems.dirichlet_control.evolution import Evolution
 from ssncompare.problems.dirichlet_control.pictures import control_picture
-from ssncompare.problems.statement import between, subject_to, total, used
+from ssncompare.problems.latex import between, subject_to, total, used
 from ssncompare.result import Result
 from ssncompare.space.base import evaluate
 from ssncompare.space.box import NodeGrid
@@ -61,7 +61,7 @@ def step_count(model: ModelTables[DirichletData], n: int) -> int:
     return math.ceil(count * (1 - 1e-12))
 
 
-class DirichletControl(ConvexProblem[DirichletData], PdeProblem[DirichletData]):
+class DirichletControl(ConvexProblem, PdeProblem[DirichletData]):
     Data = DirichletData
     exact_keys = ("control", "state", "objective")
     holds_itself = True
@@ -126,7 +126,7 @@ class DirichletControl(ConvexProblem[DirichletData], PdeProblem[DirichletData]):
         return state
 
     @classmethod
-    def statement_of(cls, data: DirichletData) -> tuple[str, ...]:
+    def latex_of(cls, data: DirichletData) -> tuple[str, ...]:
         source, initial = total(("f", used(data.source))), total(("y_0", used(data.initial)))
         return (
             r"\min_{y,u}\ \frac{1}{2}\|y - z\|_{L^2(Q)}^2 + \frac{\alpha}{2}\|u\|_{L^2(\Sigma)}^2",

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ssncompare.arrays import Array, Sparse
 from ssncompare.linalg.choice import LinearSolver
-from ssncompare.problems.builtin import Feasibility
+from ssncompare.problems.base import Feasibility
 
 _MARGIN = 1e-9
 _FAR = 1e3

@@ -75,7 +75,7 @@ def program(problem: EllipticControl) -> Program:
         blocks[y] = plus(blocks[y], -springs)
     equation = nlp.constrain(blocks, lower=load, upper=load, unit=state_unit * operator.row_sizes)
     for _, formula, at, factors in problem.nonlinear_terms.terms:
-        nlp.add_function(equation, at, factors, y, partial(_nonlinear, formula))
+        nlp.add_function(equation.at(at), factors, partial(_nonlinear, formula), y.at(at))
     if regular and problem.convex:
         nlp.options |= _UNGUARDED
     if problem.guess and problem.guess.near:

@@ -18,12 +18,13 @@ from ssncompare.linalg.stiffness import plus
 from ssncompare.model.fields import (
     Field,
 )
-from ssncompare.problems.builtin import Feasibility, with_nested
+from ssncompare.problems.base import Feasibility
+from ssncompare.problems.builtin import with_nested
 from ssncompare.problems.convex import Accuracy, Enclosure
 from ssncompare.problems.elliptic_control.data import ControlData, ControlOptions
 from ssncompare.problems.elliptic_control.feasibility import Reachable
 from ssncompare.problems.elliptic_control.setting import ControlSetting
-from ssncompare.problems.statement import between, subject_to, total, used
+from ssncompare.problems.latex import between, subject_to, total, used
 from ssncompare.result import Result
 from ssncompare.space.outline import along_boundary
 from ssncompare.space.panels import Curves, Panel
@@ -45,7 +46,7 @@ class EllipticControl(ControlSetting):
     exact_keys = ("control", "state", "objective", "adjoint")
 
     @classmethod
-    def statement_of(cls, data: ControlData) -> tuple[str, ...]:
+    def latex_of(cls, data: ControlData) -> tuple[str, ...]:
         cost = total(
             (r"\frac{1}{2}\|y - z\|" + r"_{\omega}" * (data.observed is not None) + "^2", True),
             (r"\frac{\alpha}{2}\|u\|^2", data.alpha),

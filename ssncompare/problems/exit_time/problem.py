@@ -19,8 +19,8 @@ from ssncompare.model.schema import ModelTables, NewtonOptions, Table, default
 from ssncompare.problems.exit_time.formulas import differentiated
 from ssncompare.problems.exit_time.singular import averaged, singular_arcs
 from ssncompare.problems.exit_time.units import Units, estimate_units
+from ssncompare.problems.latex import subject_to, total
 from ssncompare.problems.ode import OdeProblem, dominant_offset
-from ssncompare.problems.statement import subject_to, total
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
 from ssncompare.space.sample import Sample
@@ -87,7 +87,7 @@ class ExitTime(OdeProblem[ExitTimeData]):
         self._check_size()
 
     @classmethod
-    def statement_of(cls, data: ExitTimeData) -> tuple[str, ...]:
+    def latex_of(cls, data: ExitTimeData) -> tuple[str, ...]:
         cost = total(("f(x)", True), (r"\delta\,|u|_2", data.delta))
         return (
             rf"\min_{{u,\,\tau}}\ \int_0^\tau {cost}\ dt",

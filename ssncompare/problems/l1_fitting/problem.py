@@ -18,6 +18,7 @@ from ssncompare.convex.terms import l1_norm
 from ssncompare.errors import InputError, warn_without_effect
 from ssncompare.model.fields import Count, Field, Number, Positive
 from ssncompare.model.schema import Domain, ModelTables, NewtonOptions
+from ssncompare.problems.builtin import BuiltinProblem
 from ssncompare.problems.convex import ConvexProblem, Enclosure
 from ssncompare.problems.l1_fitting.data import Gaussian, L1FittingData, discretise
 from ssncompare.result import Result
@@ -40,7 +41,7 @@ class L1FittingOptions(NewtonOptions):
     beta_factor: Annotated[Number, pydantic.Field(gt=0, le=0.9)] = 0.2
 
 
-class L1Fitting(ConvexProblem[L1FittingData]):
+class L1Fitting(ConvexProblem, BuiltinProblem[L1FittingData]):
     Data = L1FittingData
     Options = L1FittingOptions
     tables: ClassVar[tuple[str, ...]] = ("domain",)
@@ -48,7 +49,7 @@ class L1Fitting(ConvexProblem[L1FittingData]):
     solvers = ("ssn", "ssn-nested", "ssn-paper", "casadi", "pyomo")
     exact_keys = ("state", "objective")
     coarsest = 16
-    statement = (
+    latex = (
         r"\min_x\ \Vert Kx - y\Vert_{L^1} + \frac{\alpha}{2}\,\Vert x\Vert_{L^2}^2",
         r"\mathrm{where}\quad (Kx)(t) = \int_\Omega k(t,s)\,x(s)\,ds",
     )

@@ -28,7 +28,7 @@ class MeasureControl(TrackingProblem[MeasureData]):
     Data = MeasureData
     # A measure has no L² distance to anything, so [exact] takes no control.
     exact_keys = ("state", "objective", "adjoint")
-    statement = (
+    latex = (
         r"\min_{y,u}\ \frac{1}{2}\|y - z\|^2 + \alpha\|u\|_{\mathcal{M}}"
         r"\quad\mathrm{subject\ to}\quad Ay = u",
         r"\mathrm{predual:}\quad \min_p\ \frac{1}{2}\|A^*p - z\|^2"

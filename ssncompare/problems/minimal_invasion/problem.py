@@ -19,10 +19,11 @@ from ssncompare.arrays import Array, Fields, Sparse
 from ssncompare.errors import InputError, warn_without_effect
 from ssncompare.model.fields import Count, FieldValue, NonNegative, Number, Positive, sample_set
 from ssncompare.model.schema import ModelTables, NewtonOptions, Table, default
-from ssncompare.problems.builtin import Feasibility, PdeProblem
+from ssncompare.problems.base import Feasibility
+from ssncompare.problems.builtin import PdeProblem
 from ssncompare.problems.convex import ConvexProblem, Enclosure
+from ssncompare.problems.latex import subject_to, total, used
 from ssncompare.problems.minimal_invasion.reduced import Reduced
-from ssncompare.problems.statement import subject_to, total, used
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
 from ssncompare.space.sample import Sample
@@ -81,7 +82,7 @@ class Responses(NamedTuple):
     """The most that controls of length 1 move the state at an observed node. Never 0."""
 
 
-class MinimalInvasion(ConvexProblem[InvasionData], PdeProblem[InvasionData]):
+class MinimalInvasion(ConvexProblem, PdeProblem[InvasionData]):
     Data = InvasionData
     Options = InvasionOptions
     solvers = ("ssn", "ssn-nested", "ssn-paper", "casadi", "pyomo")
@@ -107,7 +108,7 @@ class MinimalInvasion(ConvexProblem[InvasionData], PdeProblem[InvasionData]):
         self.bounds = self._sample_bounds()
 
     @classmethod
-    def statement_of(cls, data: InvasionData) -> tuple[str, ...]:
+    def latex_of(cls, data: InvasionData) -> tuple[str, ...]:
         source = total(("f", used(data.source)), (r"\sum_i u_i \chi_i", True))
         upper = total((r"\psi_1", used(data.psi1)), (r"\beta_1 c", data.beta1))
         lower = r"\psi_2" * used(data.psi2) + r" - \beta_2 c" * bool(data.beta2) or "0"

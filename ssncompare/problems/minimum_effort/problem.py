@@ -18,7 +18,7 @@ from ssncompare.model.fields import Count, FieldValue, Number, Positive, sample_
 from ssncompare.model.schema import ModelTables, NewtonOptions, Table
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT
 from ssncompare.problems.convex import Accuracy
-from ssncompare.problems.statement import subject_to
+from ssncompare.problems.latex import subject_to
 from ssncompare.problems.tracking import TrackingProblem
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
@@ -72,7 +72,7 @@ class MinimumEffort(TrackingProblem[EffortData]):
         self.cost = Part(term, restriction(self.region))
 
     @classmethod
-    def statement_of(cls, data: EffortData) -> tuple[str, ...]:
+    def latex_of(cls, data: EffortData) -> tuple[str, ...]:
         return (
             r"\min_{y,u,c}\ \frac{1}{2}\|y - z\|^2 + \frac{\alpha}{2}c^2",
             subject_to(r"Ay = \chi u" if data.region else "Ay = u", r"|u| \leq c"),

@@ -19,8 +19,8 @@ from ssncompare.model.fields import Constant, FieldValue, sample_bounds
 from ssncompare.model.schema import ModelTables, Table, default
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT
 from ssncompare.problems.convex import Enclosure, EnergyProblem
+from ssncompare.problems.latex import between, subject_to, total, used
 from ssncompare.problems.obstacle.floating import error_bound, supported_piece, with_supports
-from ssncompare.problems.statement import between, subject_to, total, used
 from ssncompare.result import Result
 from ssncompare.space.box import NodeGrid
 from ssncompare.space.operator import EllipticOperator
@@ -106,7 +106,7 @@ class Obstacle(EnergyProblem[ObstacleData]):
         return float(np.clip(level, self.lower.min(), self.upper.max()))
 
     @classmethod
-    def statement_of(cls, data: ObstacleData) -> tuple[str, ...]:
+    def latex_of(cls, data: ObstacleData) -> tuple[str, ...]:
         bounds = between(data.lower, "u", data.upper, (r"\varphi", r"\psi"))
         return (
             r"\min_u\ \frac{1}{2}\,a(u,u)" + " - (f,u)" * used(data.source),

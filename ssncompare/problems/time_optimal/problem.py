@@ -21,7 +21,7 @@ from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError
 from ssncompare.model.fields import ArrayValue
 from ssncompare.model.schema import ModelTables, Table
-from ssncompare.problems.builtin import Feasibility
+from ssncompare.problems.base import Feasibility
 from ssncompare.problems.ode import OdeProblem
 from ssncompare.problems.time_optimal.horizon import (
     Horizon,
@@ -47,7 +47,7 @@ class TimeOptimal(OdeProblem[TimeOptimalData]):
     Data = TimeOptimalData
     convex = False
     coarsest: ClassVar[int] = 32
-    statement = (
+    latex = (
         r"\min_{\tau,\,u}\ \tau",
         r"\mathrm{subject\ to}\quad \dot{x} = Ax + Bu,\quad |u_i| \leq 1,"
         r"\quad x(0) = x_0,\quad x(\tau) = x_1",

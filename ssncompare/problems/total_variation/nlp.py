@@ -73,7 +73,8 @@ def _dual(nlp: Program, problem: TotalVariation[Any], x: Variable) -> None:
     rows = nlp.constrain(
         nlp.product(form.hessian, x) | {dual: forces}, lower=form.load, upper=form.load, unit=unit
     )
-    nlp.keep_in_balls(dual, term.components)
+    count = len(term.cell_weights)
+    nlp.keep_in_balls(dual, np.tile(np.arange(count), term.components), np.ones(count))
     # From IPOPT's default the barrier falls too soon, and steps jam on the curved bounds.
     nlp.options["bound_mult_init_val"] = 10.0
     # The balance's multiplier is −u too, and keeps its digits where the viscosity is tiny.

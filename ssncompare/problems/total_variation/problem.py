@@ -20,7 +20,7 @@ from ssncompare.linalg.verified import VerifiedSolver
 from ssncompare.model.fields import Field, FieldValue, NonNegative, Positive
 from ssncompare.model.schema import DataT, Domain, ModelTables, NewtonOptions, Table, default
 from ssncompare.problems.convex import EnergyProblem
-from ssncompare.problems.statement import total
+from ssncompare.problems.latex import total
 from ssncompare.problems.total_variation import image
 from ssncompare.problems.total_variation.cells import Cells, checked_sample
 from ssncompare.result import Result
@@ -147,7 +147,7 @@ class Bingham(TotalVariation[BinghamData]):
     Data = BinghamData
     tables = ("domain", "boundary")
     free_boundary = False
-    statement = (
+    latex = (
         r"\min_u\ \int_\Omega \frac{\nu}{2}\,|\nabla u|^2 + g\,|\nabla u| - f\,u\ dx",
         r"\mathrm{subject\ to}\quad u = 0\ \mathrm{on}\ \partial\Omega",
     )
@@ -213,7 +213,7 @@ class Denoising(TotalVariation[DenoisingData]):
         self.load = self.weights * (self.image - self.origin)
 
     @classmethod
-    def statement_of(cls, data: DenoisingData) -> tuple[str, ...]:
+    def latex_of(cls, data: DenoisingData) -> tuple[str, ...]:
         integrand = total(
             (r"\frac{\varepsilon}{2}\,|\nabla u|^2", data.smoothing),
             (r"g\,|\nabla u|", True),
@@ -255,7 +255,7 @@ class Friction(TotalVariation[FrictionData]):
 
     Data = FrictionData
     clamps_rest = False
-    statement = (r"\min_u\ \frac{1}{2}\,a(u,u) - (f,u) + \int_{\partial\Omega} g\,|u|\ ds",)
+    latex = (r"\min_u\ \frac{1}{2}\,a(u,u) - (f,u) + \int_{\partial\Omega} g\,|u|\ ds",)
 
     def __init__(self, model: ModelTables[FrictionData], n: int) -> None:
         super().__init__(model, n)

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from ssncompare.errors import located
 from ssncompare.model.inputs import Inputs
 from ssncompare.problems.base import Problem
-from ssncompare.problems.registry import NLP_SOLVERS, solver_function, solver_module
+from ssncompare.problems.registry import NLP_SOLVERS, STATED, solver_function, solver_module
 from ssncompare.study.plan.fingerprint import code_digest, digest, imported_sources
 
 Side = Literal["newton", "ipopt"]
@@ -73,6 +73,13 @@ class Case:
     former_definition: object = None
     """The `definition` of release 1, which lacked a constructor's defaults."""
 
+    stated: bool = False
+    """Whether a user's function builds an `Energy` or a `Control`."""
+
+    @property
+    def _solved_as(self) -> str:
+        return STATED if self.stated else self.problem
+
     @property
     def label(self) -> str:
         """The swept parameters as text, which tells a sweep's cases apart."""
@@ -109,12 +116,12 @@ class Case:
 
     def module_of(self, solver: Solver) -> str | None:
         """The module to import for a built-in solver."""
-        return None if solver.function else solver_module(self.problem, solver.name)
+        return None if solver.function else solver_module(self._solved_as, solver.name)
 
     def function_of(self, solver: Solver) -> Callable[[Problem], Any]:
         if solver.function:
             return solver.function
-        function = solver_function(self.problem, solver.name)
+        function = solver_function(self._solved_as, solver.name)
         if solver.side == "ipopt":
             return function
         return lambda problem: function(problem, self.newton_options)

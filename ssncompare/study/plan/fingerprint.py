@@ -37,7 +37,17 @@ def digest(value: object) -> str:
 @cache
 def source_digest() -> str:
     """Of every file of this package that takes part in a solve."""
-    parts = ("linalg", "space", "model", "convex", "newton", "nlp", "problems")
+    parts = (
+        "linalg",
+        "space",
+        "model",
+        "convex",
+        "statement",
+        "judge",
+        "newton",
+        "nlp",
+        "problems",
+    )
     paths = [path for part in parts for path in sorted((_PACKAGE / part).rglob("*.py"))]
     paths += [_PACKAGE / "study" / name for name in ("run/judge.py", "run/solving.py", "record.py")]
     return digest([path.read_text(encoding="utf-8") for path in paths])

@@ -89,7 +89,7 @@ def load_model_file(
             solvers=chosen,
             description=document | {"sizes": ordered, "options": resolved},
             definition=[header.problem, model_definition(tables)],
-            statement=kind.statement_with_parts(tables),
+            statement=kind.latex_with_parts(tables),
             methods=kind.methods_for(tables.data),
             estimate_unknowns=partial(kind.estimate_unknowns, tables),
             inputs=Inputs(tables, domain, document, path.parent),

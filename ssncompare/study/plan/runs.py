@@ -1,6 +1,8 @@
 """From a request to a list of runs, refusing bad input before any long work."""
 
+import io
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import redirect_stdout, suppress
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -13,8 +15,10 @@ from ssncompare.model.document import catalogue, key_path, locate, read_document
 from ssncompare.model.inputs import refusal_by_pyomo
 from ssncompare.problems.builtin import BuiltinProblem
 from ssncompare.problems.registry import problem_class
+from ssncompare.problems.stated.problem import StatedProblem
 from ssncompare.study.columns import RUN_COLUMNS, SUMMARY_COLUMNS
 from ssncompare.study.environment import machine_memory
+from ssncompare.study.plan import stated
 from ssncompare.study.plan.case import Case, Solver
 from ssncompare.study.plan.fingerprint import digest
 from ssncompare.study.plan.model_file import load_model_file, own_sweep
@@ -62,7 +66,7 @@ def plan_cases(
     if solvers is not None and not solvers:
         raise InputError("solvers: name at least one")
     cases = []
-    for source, chosen in _with_solvers(sources, solvers):
+    for source, chosen in _with_solvers(sources, solvers, sizes):
         own = own_sweep(source) if own_sweeps and not isinstance(source, Model) else {}
         for parameters in _combinations(own, settings or {}, sweep or {}):
             merged = {**(settings or {}), **parameters}
@@ -105,6 +109,8 @@ def check_runs(runs: Sequence[Run], *, remote: bool = False) -> None:
 
     A user's own problem is left to its run's process, where a crash costs only that row.
     """
+    if not remote and len(runs) > 1:
+        _check_statements([run for run in runs if run.case.stated])
     memory, grids = machine_memory(), dict[tuple[int, int], list[Run]]()
     for run in runs:
         if run.case.estimate_unknowns is None:
@@ -135,6 +141,23 @@ def _refusal(problem: BuiltinProblem[Any], solver: str) -> str | None:
     )
 
 
+def _check_statements(runs: Sequence[Run]) -> None:
+    """An `Energy` or a `Control` checks its arguments when it is built."""
+    for run in {(id(run.case), run.n): run for run in runs}.values():
+        # Any other fault of the user's function costs only the rows of that size.
+        with run.case.importing(), redirect_stdout(io.StringIO()):
+            try:
+                problem = run.case.build(run.n)
+                if Solver.builtin("ssn-nested") in run.case.solvers:
+                    assert isinstance(problem, StatedProblem)
+                    with located(run.case.origin):
+                        problem.coarser()
+            except InputError:
+                raise
+            except Exception:
+                continue
+
+
 def _expanded(model: ModelSource) -> Sequence[ModelSource]:
     if isinstance(model, Model):
         return [model]
@@ -145,13 +168,13 @@ def _expanded(model: ModelSource) -> Sequence[ModelSource]:
 
 
 def _with_solvers(
-    sources: Sequence[ModelSource], solvers: Sequence[str] | None
+    sources: Sequence[ModelSource], solvers: Sequence[str] | None, sizes: Sequence[int] | None
 ) -> Iterator[tuple[ModelSource, Sequence[str] | None]]:
     """Among several models, each takes those of the named solvers that its problem has."""
     if solvers is None or len(sources) == 1:
         yield from ((source, solvers) for source in sources)
         return
-    offered = [_offered_solvers(source) for source in sources]
+    offered = [_offered_solvers(source, sizes) for source in sources]
     known = sorted(set().union(*offered))
     if unknown := [name for name in solvers if name not in known]:
         raise InputError(f"no model has the solver '{unknown[0]}'; {suggestion(unknown[0], known)}")
@@ -172,10 +195,14 @@ def _without_refused(case: Case) -> Case:
     )
 
 
-def _offered_solvers(source: ModelSource) -> set[str]:
+def _offered_solvers(source: ModelSource, sizes: Sequence[int] | None) -> set[str]:
     if isinstance(source, Model):
-        base = _offered_solvers(source.problem) if isinstance(source.problem, str | Path) else ()
-        return {*source.solvers, *source.nlps, *base}
+        own = {*source.solvers, *source.nlps}
+        if isinstance(source.problem, str | Path):
+            return own | _offered_solvers(source.problem, sizes)
+        with suppress(InputError):  # The fault shows when the model itself is loaded.
+            return {solver.name for solver in load_user_model(source, {}, sizes, None).solvers}
+        return own or set(stated.SOLVERS)
     with located(source):
         return set(
             problem_class(str(read_document(locate(source)).get("problem")).strip().lower()).solvers

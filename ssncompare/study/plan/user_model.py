@@ -18,6 +18,8 @@ from ssncompare.model.text import require_readable
 from ssncompare.problems.base import Problem
 from ssncompare.problems.plain import PlainProblem
 from ssncompare.result import Result
+from ssncompare.statement.users import Stated
+from ssncompare.study.plan import stated
 from ssncompare.study.plan.case import Case, Solver
 from ssncompare.study.plan.model_file import Sizes, load_model_file
 
@@ -26,9 +28,9 @@ from ssncompare.study.plan.model_file import Sizes, load_model_file
 class Model:
     """A problem with its sizes and solvers, for `run`, `solve`, or a .py file given to a command.
 
-    `problem(n, **data)` builds what the solvers get. If that is a `Problem`, it judges them, and
-    otherwise the first of `nlps` does. `problem` may instead be a catalogue name or a TOML file:
-    the solvers given here then join that model's own.
+    `problem(n, **data)` builds what the solvers get. An `Energy` or a `Control` brings its own
+    solvers and judge, and a `Problem` is its own judge. Otherwise the first of `nlps` judges.
+    `problem` may instead be a catalogue name or a TOML file, whose solvers these then join.
     """
 
     problem: Callable[..., Any] | str | Path
@@ -67,7 +69,7 @@ def load_user_model(
     if not isinstance(model.problem, str | Path):
         name = model.name or getattr(model.problem, "__name__", "model")
         with located(name):
-            return _own_problem(model, name, own, settings, sizes, solvers or list(own))
+            return _own_problem(model, name, own, settings, sizes, solvers)
     settings = {**model.data, **settings}
     if solvers is None:
         builtin = load_model_file(model.problem, settings, sizes).solvers
@@ -88,16 +90,13 @@ def _own_problem(
     own: Mapping[str, Solver],
     settings: Mapping[str, Any],
     sizes: Sequence[int] | None,
-    solvers: Sequence[str],
+    solvers: Sequence[str] | None,
 ) -> Case:
     if not callable(model.problem):
         raise InputError("the problem must be a class or function, a catalogue name or a file")
-    if not solvers:
-        raise InputError("the model has neither solvers nor nlps")
-    if unknown := [solver for solver in solvers if solver not in own]:
-        raise InputError(f"it has no solver '{unknown[0]}'; {suggestion(unknown[0], own)}")
     listed = validate(_SizeList, {} if sizes is None else {"sizes": list(sizes)}).sizes
     data = {**model.data, **{key.removeprefix("data."): value for key, value in settings.items()}}
+    options = {key: data.pop(key) for key in list(data) if stated.is_option(key)}
     signature = inspect.signature(model.problem)
     try:
         bound = signature.bind(listed[0], **data)
@@ -106,20 +105,29 @@ def _own_problem(
         hint = f"; {suggestion(stray[0], list(signature.parameters)[1:])}" if stray else ""
         raise InputError(f"data: the problem's constructor does not fit: {error}{hint}") from None
     ordered, judge = sorted(set(listed)), next(iter(model.nlps.values()), None)
+    build, first = partial(model.problem, **data), None
     if inspect.isclass(model.problem) and issubclass(model.problem, Problem):
         judge = None
+    elif first := stated.probed(build, ordered[0], must_build=not own):
+        ours = stated.offered_solvers(first, build, ordered)
+        own = {**own} | {name: Solver.builtin(name) for name in ours if name not in own}
+    solvers = _chosen(own, solvers, stated=first is not None)
+    if first and model.weights:
+        raise InputError("weights: give them to the Energy or Control, and not to the Model")
+    if options and not first:
+        raise InputError(f"{min(options)}: only the solvers of an Energy or a Control have options")
     bound.apply_defaults()
     defaults = {
         name: value
         for name, value in list(bound.arguments.items())[1:]
         if signature.parameters[name].default is not inspect.Parameter.empty
     }
-    return Case(
+    case = Case(
         name=name,
         origin=name,
         title=model.title,
         problem=getattr(model.problem, "__name__", name),
-        make_problem=partial(_built, partial(model.problem, **data), judge, model.weights),
+        make_problem=partial(_built, build, judge, model.weights),
         sizes=dict.fromkeys(solvers, ordered),
         solvers=[own[solver] for solver in dict.fromkeys(solvers)],
         description={"sizes": ordered, "data": data},
@@ -129,6 +137,21 @@ def _own_problem(
         functions=(model.problem, judge, model.weights),
         script=model._script,
     )
+    return stated.as_stated(case, first, build, options) if first else case
+
+
+def _chosen(
+    offered: Mapping[str, Solver], names: Sequence[str] | None, *, stated: bool
+) -> Sequence[str]:
+    if not offered:
+        raise InputError(
+            "the model has neither solvers nor nlps, and its function builds no Energy or Control"
+        )
+    for name in (name for name in names or () if name not in offered):
+        if stated and name == "ssn-nested":
+            raise InputError("solvers: ssn-nested needs a `prolongation` in the Energy or Control")
+        raise InputError(f"it has no solver '{name}'; {suggestion(name, offered)}")
+    return names or list(offered)
 
 
 def _built(
@@ -139,6 +162,8 @@ def _built(
 ) -> Problem:
     if isinstance(content := build(n), Problem):
         return content
+    if isinstance(content, Stated):
+        return stated.problem_of(content, n, build)
     if judge is None:
         raise InputError("nothing can judge the answers; give the model an NLP, or build a Problem")
     return PlainProblem(content, n, judge, weights)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ssncompare.arrays import Fields
 from ssncompare.errors import picture_fault
-from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Problem
+from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, JudgedProblem, Problem
 from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
 from ssncompare.problems.convex import DISTANCE, Accuracy, ConvexProblem
 from ssncompare.problems.plain import PlainProblem
@@ -85,7 +85,7 @@ class Judged:
         record.fields = self._fields() if with_fields else {}
         if isinstance(problem, PlainProblem):
             record.judge, record.sense = "nlp", problem.sense
-        elif not isinstance(problem, BuiltinProblem):
+        elif not isinstance(problem, JudgedProblem):
             record.judge = "own"
         return record
 
@@ -126,7 +126,7 @@ def judge(problem: Problem, result: Result, seconds: float, *, regularised: bool
     try:
         return _judge(problem, result, seconds, regularised)
     except np.linalg.LinAlgError as error:
-        if not isinstance(problem, BuiltinProblem):
+        if not isinstance(problem, JudgedProblem):
             raise
         message = f"the judge cannot decide about this answer, because {error}"
         return Judged(problem, result, seconds, Status.INACCURATE, message)
@@ -151,14 +151,14 @@ def _judge(problem: Problem, result: Result, seconds: float, regularised: bool) 
             residual = problem.regularised_residual(fields)
         elif isinstance(problem, ConvexProblem):
             accuracy = problem.accuracy(fields)
-            residual = problem.parts(fields, accuracy)
+            residual = problem.parts(fields, accuracy) | problem.consistency(accuracy)
             judged.error_bound = accuracy.error if accuracy.proved else np.nan
         else:
             residual = problem.residual(fields)
     parts = residual if isinstance(residual, Mapping) else {"optimality system": residual}
     worst = max(parts, key=lambda name: np.nan_to_num(abs(parts[name]), nan=np.inf))
     judged.residual, judged.parts = float(abs(parts[worst])), dict(parts)
-    judges_fully = isinstance(problem, BuiltinProblem | PlainProblem) and not regularised
+    judges_fully = isinstance(problem, JudgedProblem | PlainProblem) and not regularised
     claimed = result.converged or (judges_fully and result.status in _STALLED)
     if claimed and judged.residual <= RESIDUAL_LIMIT and np.isfinite(judged.objective):
         _accept(judged, accuracy)
@@ -206,7 +206,7 @@ def _accept(judged: Judged, accuracy: Accuracy | None) -> None:
     notes = [result.message]
     if not result.converged:
         notes = [f"the solver stalled ({result.status}), but the judge accepts its answer"]
-    if isinstance(problem, BuiltinProblem | PlainProblem):
+    if isinstance(problem, JudgedProblem | PlainProblem):
         notes += problem.remarks(fields)
     if judged.scale.floor:
         limit = ERROR_LIMIT * judged.scale.size
@@ -238,7 +238,7 @@ def _reject(judged: Judged, worst: str, accuracy: Accuracy | None) -> None:
 
 def _check_infeasibility(problem: Problem, fields: Fields, result: Result) -> tuple[Status, str]:
     """A solver's word is not enough where a certificate can settle the matter."""
-    finding = problem.feasibility(fields) if isinstance(problem, BuiltinProblem) else None
+    finding = problem.feasibility(fields) if isinstance(problem, JudgedProblem) else None
     if finding is None:
         note = "this is the result of a local search, which the judge cannot confirm"
         return Status.INFEASIBLE, "; ".join(filter(None, (result.message, note)))

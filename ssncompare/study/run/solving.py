@@ -14,6 +14,7 @@ from ssncompare.problems.builtin import BuiltinProblem, Start
 from ssncompare.problems.plain import PlainProblem
 from ssncompare.problems.registry import search_function
 from ssncompare.problems.starts import Found
+from ssncompare.problems.stated.problem import StatedProblem
 from ssncompare.result import Result, Status
 from ssncompare.study.conclude.agreement import OBJECTIVE_LIMIT, Opinion, distance
 from ssncompare.study.plan.case import Case, Solver
@@ -84,12 +85,14 @@ class _Runs:
     def solve(self, problem: Problem) -> Judged:
         case, solver = self.case, self.solver
         ours, plain = solver.function is None, isinstance(problem, PlainProblem)
+        stated = isinstance(problem, StatedProblem)  # Its judge has a copy of the data.
         if isinstance(problem, PlainProblem):
             # The judge gets data of its own, which no solver has changed in place.
             run, problem = partial(case.function_of(solver), problem.content), case.build(self.n)
         else:
-            run = partial(case.function_of(solver), problem)
-        referee = _Referee(problem) if ours or plain else None
+            given = problem.content if isinstance(problem, StatedProblem) and not ours else problem
+            run = partial(case.function_of(solver), given)
+        referee = _Referee(problem) if ours or plain or stated else None
         if solver.side == "ipopt":
             # Imported here, so that a Newton run's memory holds neither CasADi nor IPOPT.
             from ssncompare.nlp.engines import choose_engine
@@ -116,7 +119,7 @@ class _Runs:
         ):
             seen = {"factorisations": work.factorisations, "operator_solves": work.operator_solves}
             result.counts = seen | result.counts
-        if not (ours or plain) and solver.side == "newton":
+        if not (ours or plain or stated) and solver.side == "newton":
             problem = case.build(self.n)  # A user's solver may have changed the data in place.
         self._made.append(judge(problem, result, seconds, regularised=solver.regularised))
         self._made[-1].feasible = solver.side == "ipopt" and result.converged

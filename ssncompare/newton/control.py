@@ -1,0 +1,37 @@
+"""The choice of a method for a control problem, by the structure of its statement."""
+
+import math
+
+from ssncompare.arrays import Fields
+from ssncompare.newton.log import Log
+from ssncompare.newton.method_of_multipliers import Judge
+from ssncompare.newton.misfit_dual import MisfitDual, StateMap
+from ssncompare.newton.saddle_point import solve_saddle_point
+from ssncompare.result import Result
+from ssncompare.statement.control import ControlStatement
+
+_EASY_ALPHA = 1e-2
+"""In units of ‖C S‖². Down to this weight, Newton's method needs next to no damping."""
+GAP_TOLERANCE = 500
+"""A method of multipliers stops at this multiple of the tolerance, because its error bound is the
+root of a duality gap, which cannot get as small as a defect."""
+
+
+def solve_control(
+    statement: ControlStatement,
+    judge: Judge,
+    log: Log,
+    tolerance: float,
+    start: Fields | None = None,
+) -> Result:
+    """From a cold start, or from one that has `control` and perhaps some multipliers."""
+    if not statement.has_control_law:
+        return solve_saddle_point(statement, judge, log, GAP_TOLERANCE * tolerance, start)
+    dual, sizes = MisfitDual(StateMap(statement), log), statement.sizes
+    if start is None:
+        # A power of ten times α, so that all grids follow the same path.
+        exponent = round(math.log10(_EASY_ALPHA * sizes.operator_norm**2 / sizes.alpha))
+        outcome = dual.minimise(0 * dual.form.load, tolerance, sizes.alpha * 10.0**exponent)
+    else:
+        outcome = dual.minimise(dual.misfit_of(start["control"]), tolerance)
+    return log.result(dual.fields(outcome.point), outcome.status)

@@ -1,0 +1,1 @@
+"""The problem that a user states as an `Energy` or a `Control`."""

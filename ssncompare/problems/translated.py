@@ -1,0 +1,114 @@
+"""A problem that translates into a statement, whose judge then bounds the error of its answers."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ssncompare.arrays import Array, Fields
+from ssncompare.judge.certificate import Certificate
+from ssncompare.judge.control import ControlJudge
+from ssncompare.judge.energy import EnergyJudge
+from ssncompare.problems.convex import Accuracy, ConvexProblem, Enclosure
+from ssncompare.space.scale import ratio
+from ssncompare.statement.control import ControlStatement
+from ssncompare.statement.energy import EnergyStatement
+
+
+class TranslatedProblem(ConvexProblem):
+    """Its own `objective` must be computed without the statement, if it is to check that."""
+
+    @property
+    @abstractmethod
+    def statement(self) -> EnergyStatement | ControlStatement: ...
+
+    @property
+    @abstractmethod
+    def judge(self) -> EnergyJudge | ControlJudge: ...
+
+    def to_statement(self, fields: Fields) -> Fields:
+        """An answer in the statement's fields."""
+        return fields
+
+    def from_statement(self, fields: Fields) -> Fields:
+        """The statement's fields as an answer."""
+        return fields
+
+    def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
+        return self._enclosures(self.to_statement(fields))
+
+    def constant_enclosures(self, fields: Fields) -> Iterator[Enclosure]:
+        for candidate in self.judge.constant_candidates(self.to_statement(fields)):
+            yield from self._enclosures(candidate)
+
+    def infeasibility(self, fields: Fields) -> str | None:
+        return self.judge.infeasibility(self.to_statement(fields))
+
+    def consistency(self, accuracy: Accuracy) -> dict[str, float]:
+        """The objective that the report prints, minus the dual value, must be the gap from which
+        the bound follows. A fault in the translation, or in a term, would break that."""
+        if (certificate := accuracy.certificate) is None or not np.isfinite(certificate.gap):
+            return {}
+        printed = self.objective(self.from_statement(certificate.fields))
+        summands = np.array([printed, -certificate.gap, *-np.array(certificate.dual_summands())])
+        size = max(np.abs(summands).sum(), self.energy_scale(accuracy.scale))
+        return {"duality gap's own check": ratio(abs(summands.sum()), size)}
+
+    def centre_of(self, certificate: Certificate) -> Array:
+        """Its point's compared field, as `measured` gives it."""
+        return self.measured(self.from_statement(certificate.fields))[0]
+
+    def _enclosures(self, stated: Fields) -> Iterator[Enclosure]:
+        for each in self.judge.certificates(stated):
+            yield Enclosure(self.centre_of(each), each.radius, each.proved, certificate=each)
+
+
+class EnergyProblem(TranslatedProblem):
+    @property
+    @abstractmethod
+    def statement(self) -> EnergyStatement: ...
+
+    @cached_property
+    def judge(self) -> EnergyJudge:
+        return EnergyJudge(self.statement)
+
+    @property
+    def modulus(self) -> float:
+        return self.judge.convexity.value
+
+    @property
+    def data_size(self) -> float:
+        return self.statement.data_size
+
+    @property
+    def resolution(self) -> float:
+        """A soft region inflates the data's size, and is discounted."""
+        diagonal = self.statement.hessian.matrix.diagonal()
+        return super().resolution * diagonal.min() / diagonal.max()
+
+
+class ControlProblem(TranslatedProblem):
+    @property
+    @abstractmethod
+    def statement(self) -> ControlStatement: ...
+
+    @property
+    def compares_control(self) -> bool:
+        """Otherwise only the observed state depends stably on the data, and is compared."""
+        return self.statement.cost.definite
+
+    @cached_property
+    def judge(self) -> ControlJudge:
+        return ControlJudge(self.statement, of_control=self.compares_control)
+
+    @property
+    def modulus(self) -> float:
+        return self.statement.convexity if self.compares_control else 1.0
+
+    @property
+    def data_size(self) -> float:
+        statement, sizes = self.statement, self.statement.sizes
+        if self.compares_control:
+            return sizes.control
+        return statement.tracking.norm(sizes.uncontrolled) + sizes.operator_norm * sizes.control

@@ -1,0 +1,1 @@
+"""The statement of a problem: its matrices and its terms, and no algorithm."""

@@ -1,0 +1,1 @@
+"""Convex terms g(v), each in its primal form."""
