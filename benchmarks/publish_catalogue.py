@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 from ssncompare.report import findings
+from ssncompare.report.headline import headline
 from ssncompare.report.markup import markdown
 from ssncompare.report.pages import markdown_table
 from ssncompare.study.store.folder import read_tables
@@ -15,13 +16,14 @@ from ssncompare.study.store.folder import read_tables
 FIGURES = ("torsion-counts.png", "torsion-solution-1.png")
 ORIGIN = """\
 `make catalogue` makes this page. It also writes `results/catalogue/report.html`, which has the
-figures, the evidence for each verdict and all runs. [Methods](../docs/methods.md) has the rules."""
+figures, the evidence for each verdict and all runs.
+[The manual](../docs/verdicts.md) has the rules."""
 
 
 def main(results: Path, reports: Path) -> None:
     tables = read_tables(results)
     overview, faults = findings.overview(tables), findings.fault_table(tables)
-    parts = ["# The catalogue", f"**{markdown(' '.join(findings.headline(tables)))}**", ORIGIN]
+    parts = ["# The catalogue", f"**{markdown(' '.join(headline(tables)))}**", ORIGIN]
     parts += [markdown_table(table) for table in (overview, faults) if table.rows]
     titles = {entry["name"]: entry["title"] for entry in tables.manifest["models"]}
     for name, runs in tables.runs.groupby("model", sort=False):

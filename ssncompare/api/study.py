@@ -9,6 +9,7 @@ import pandas as pd
 
 from ssncompare.errors import InputError, suggestion
 from ssncompare.report import findings
+from ssncompare.report.headline import headline
 from ssncompare.report.markup import Table, one_line
 from ssncompare.study.conclude.tables import CaseKey, Tables
 from ssncompare.study.plan.runs import ModelSource, plan_cases
@@ -106,15 +107,18 @@ class Study:
             for key in self._cases()[:_PICTURED_CASES]
             for f in notebook.figures(self._tables, key, kinds)
         )
-        return notebook.cell(" ".join(findings.headline(self._tables)), tables, shown)
+        return notebook.cell(" ".join(headline(self._tables)), tables, shown)
 
     def __repr__(self) -> str:
         blocks = [
             f"{one_line(name)}: iterations\n{t.plain()}" for name, t in self._counts().items()
         ]
-        if not self.ok:
-            blocks.append(findings.fault_table(self._tables).plain())
-        return "\n\n".join([*blocks, "\n".join(findings.headline(self._tables))])
+        found = list(map(one_line, headline(self._tables)))
+        if self.ok:
+            return "\n\n".join([*blocks, "\n".join(found)])
+        # A failure comes first, and again last, since a terminal shows the end of a long text.
+        faults = findings.fault_table(self._tables).plain()
+        return "\n\n".join(["\n".join(found), *blocks, faults, found[0]])
 
 
 def run(

@@ -3,20 +3,22 @@
 import numpy as np
 import pandas as pd
 
-from ssncompare.report.markup import Table, number
-from ssncompare.study.conclude.rate import run_rate, significant_residuals
+from ssncompare.arrays import Array
+from ssncompare.report.markup import Math, Table, number, size_heading
+from ssncompare.study.conclude.rate import run_rate, significant_residuals, terminates
 from ssncompare.study.conclude.stages import Stages
 from ssncompare.study.conclude.verdict import verdict
 
 _WORK = {
     "iterations": "steps",
+    "iterations_to_tolerance": "steps to tolerance",
     "coarse_iterations": "steps on coarser grids",
     "outer_iterations": "stages",
     "linear_iterations": "Krylov steps",
     "factorisations": "factorisations",
     "operator_solves": "operator solves",
 }
-_RATIOS = 5
+_RATIOS = 3
 _PARAMETERS = 12
 
 
@@ -27,30 +29,57 @@ def work_table(solved: pd.DataFrame, name: str) -> Table:
     own = {column: column.replace("_", " ") for column in further if _whole(solved[column])}
     for solver, runs in solved.groupby("solver", sort=False):
         for column, label in (_WORK | own).items():
+            if column not in runs:
+                continue
             values = runs.set_index("n")[column].dropna()
             if values.any() or (len(values) and column in ("factorisations", *own)):
                 rows.append([solver, label, *(number(values.get(n), ".0f") for n in sizes)])
     caption = f"Work for {name}. Factorisations and operator solves include the coarser grids"
-    return Table(caption, ["solver", "count", *(f"n={n}" for n in sizes)], rows, {0, 1})
+    header = ["solver", "count", *map(size_heading, sizes)]
+    return Table(caption, header, rows, {0, 1}, key_columns=2)
 
 
 def ratio_table(history: pd.DataFrame, name: str) -> Table:
     """The last steps' contraction on each grid."""
     rows = []
     for (solver, n), steps in history.groupby(["solver", "n"], sort=False):
-        kind, ratios = _last_ratios(steps)
-        if len(ratios):
-            span = "–".join(dict.fromkeys(map(str, ratios.index[[0, -1]])))
-            cells = _cells(ratios, _RATIOS) + _cells(_residual_ratios(steps), 2)
-            rows.append([solver, str(n), run_rate(steps), kind, span, *cells])
-    header = ["solver", "n", "rate", "ratios of", "steps", *[""] * (_RATIOS - 1), "last"]
-    header += ["", "final residual ratios"]
+        if last := len(residuals := residual_ratios(steps)):
+            errors = steps["error_ratio"].to_numpy(float)[1:last]
+            cells = _last_cells(residuals) + _last_cells(errors)
+            rows.append(
+                [solver, str(n), str(steps["iteration"].iloc[last]), rate_name(steps), *cells]
+            )
+    before = [Math(f"K−{back}", f"$K-{back}$") for back in range(_RATIOS, 0, -1)]
+    final = Math("K", "$K$")
+    header = ["solver", Math("n", "$n$"), final, "rate", *before[1:], final, *before]
+    groups = [""] * 4
+    groups += [Math("residual ratio at step", r"$\|F(x_k)\|/\|F(x_{k-1})\|$ at step")] * _RATIOS
+    groups += [Math("error ratio at step", r"$\|e_k\|/\|e_{k-1}\|$ at step")] * _RATIOS
     caption = (
-        f"Contraction in the last steps for {name}. An error is the distance to the final iterate, "
-        "so the final step has no error ratio. The rate rests on the residuals, whose last two "
-        "ratios are on the right"
+        f"The last steps for {name}. K is the last step above the rounding error. A ratio is the "
+        "value after a step divided by that before it, and can exceed 1 where a new continuation "
+        "stage begins. An error is the distance to the final iterate. The rate 'finite' means "
+        "that step K solves the discrete problem outright"
     )
-    return Table(caption, header, rows, {0, 2, 3})
+    return Table(caption, header, rows, {0, 3}, groups=groups, key_columns=2)
+
+
+def rate_name(history: pd.DataFrame) -> str:
+    """One run's rate as it is shown, which tells finite termination from a speeding up."""
+    return "finite" if terminates(history) else run_rate(history)
+
+
+def residual_ratios(history: pd.DataFrame) -> Array:
+    """A ratio for each step above the rounding error."""
+    residuals = significant_residuals(history)
+    with np.errstate(all="ignore"):
+        return residuals[1:] / residuals[:-1]
+
+
+def format_ratio(ratio: float) -> str:
+    if not np.isfinite(ratio):
+        return "–"
+    return format(ratio, ".2g" if 0.01 <= ratio < 99 or ratio == 0 else ".1e")
 
 
 def stage_table(stages: Stages, solver: str, name: str) -> Table:
@@ -60,12 +89,13 @@ def stage_table(stages: Stages, solver: str, name: str) -> Table:
     def row(label: str, steps: pd.Series) -> list[str]:
         known = steps.dropna()
         cells = (number(steps[n], ".0f") for n in sizes)
-        return [label, *cells, verdict(known.index.tolist(), known.tolist()).name]
+        found = verdict(known.index.tolist(), known.tolist())
+        return [label, *cells, "falling" if found.falling else found.name]
 
     rows = [row(format(parameter, ".3g"), steps) for parameter, steps in shown.iterrows()]
     if (rest := stages.totals - shown.sum()).any():
         rows.append(row("other stages", rest))
-    header = ["parameter", *(f"n={n}" for n in sizes), "verdict"]
+    header = ["parameter", *map(size_heading, sizes), "verdict"]
     caption = f"Steps of {solver} at each penalty or regularisation parameter, for {name}"
     return Table(caption, header, [*rows, row("total", stages.totals)], {0, len(header) - 1})
 
@@ -73,53 +103,32 @@ def stage_table(stages: Stages, solver: str, name: str) -> Table:
 def growth_sentence(stages: Stages) -> str:
     """Where the steps that the finest grid adds to the coarsest one's are spent."""
     first, last = stages.totals.index[[0, -1]]
-    (few, many), (short, long) = stages.totals[[first, last]], stages.counts[[first, last]]
-    if many <= few:
+    if stages.totals[last] <= stages.totals[first]:
         return ""
+    sentence = (
+        "The steps are spread over stages, each with its own penalty or regularisation "
+        f"parameter: {stages.totals[first]} steps in {_stages(stages.counts[first])} for "
+        f"n = {first}, and {stages.totals[last]} in {_stages(stages.counts[last])} for n = {last}."
+    )
     both = stages.shared[[first, last]].dropna()
     if both.empty:
-        lengthens = long / short >= (many / long) / (few / short)
-        cause = "the path lengthens" if lengthens else "its stages take more steps"
-        facts = f"{short} stages of {few / short:.1f} steps become {long} of {many / long:.1f}"
-    else:
-        before, after = both.sum().astype(int)
-        # The other stages' steps are their number times their mean; the greater factor is named.
-        rest = np.array([few - before, many - after])
-        stages_of_rest = np.array([short, long]) - len(both)
-        lengthens = (
-            long > short and stages_of_rest[1] ** 2 * rest[0] >= stages_of_rest[0] ** 2 * rest[1]
-        )
-        cause = "the path lengthens" if lengthens else "the other stages take more steps"
-        if after - before > (many - few) / 2:
-            cause = "it takes more steps at fixed parameters"
-        common = "parameter" if len(both) == 1 else f"{len(both)} parameters"
-        facts = (
-            f"the {common} that both grids follow cost {before} and {after} steps, the other "
-            f"stages {few - before} and {many - after}, and there are {short} and {long} stages"
-        )
-    return f"From n = {first} to {last} its total grows mainly because {cause}: {facts}."
+        return sentence
+    before, after = both.sum().astype(int)
+    common = "one parameter" if len(both) == 1 else f"{len(both)} parameters"
+    return (
+        f"{sentence} At the {common} that both grids use, the coarser takes {before} steps and "
+        f"the finer {after}."
+    )
 
 
-def _last_ratios(steps: pd.DataFrame) -> tuple[str, pd.Series]:
-    """Of errors where the solver has recorded some near its end, else of residuals."""
-    errors = steps.set_index("iteration")["error_ratio"].tail(_RATIOS + 1).dropna()
-    if len(errors) and errors.index[-1] >= steps["iteration"].max() - 2:
-        return "error", errors.tail(_RATIOS)
-    return "residual", _residual_ratios(steps).tail(_RATIOS)
+def _stages(count: int) -> str:
+    return "1 stage" if count == 1 else f"{count} stages"
 
 
-def _residual_ratios(steps: pd.DataFrame) -> pd.Series:
-    residuals = significant_residuals(steps)
-    with np.errstate(all="ignore"):
-        return pd.Series(
-            residuals[1:] / residuals[:-1], steps["iteration"].iloc[1 : len(residuals)]
-        )
-
-
-def _cells(ratios: pd.Series, count: int) -> list[str]:
+def _last_cells(ratios: Array) -> list[str]:
     """The last ratios, aligned on the right."""
-    cells = [format(ratio, ".2g" if ratio >= 0.01 else ".1e") for ratio in ratios.tail(count)]
-    return [""] * (count - len(cells)) + cells
+    cells = [format_ratio(ratio) for ratio in ratios[-_RATIOS:]]
+    return ["–"] * (_RATIOS - len(cells)) + cells
 
 
 def _whole(values: pd.Series) -> bool:

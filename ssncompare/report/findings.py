@@ -1,15 +1,16 @@
-"""What the tables say, in sentences and in tables fit for reading."""
+"""The study's tables, arranged and rounded for reading."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
-from ssncompare.problems.plain import UNCHECKED
-from ssncompare.report.markup import Table, number, seconds
+from ssncompare.report.markup import Math, Table, number, seconds, size_heading
+from ssncompare.report.sentences import is_swept, verdict_name
 from ssncompare.result import Status
 from ssncompare.study.columns import CASE
-from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT
-from ssncompare.study.conclude.diagnosis import SIDES_AGREE
+from ssncompare.study.conclude.agreement import FIELD_LIMIT
+from ssncompare.study.conclude.summary import TO_TOLERANCE, verdict_to_tolerance
 from ssncompare.study.conclude.tables import Tables
 
 
@@ -17,61 +18,22 @@ def case_name(model: str, parameters: str) -> str:
     return f"{model} ({parameters})" if parameters else model
 
 
-def headline(tables: Tables) -> list[str]:
-    """Whether the sides agree, and whether any run failed."""
-    runs = tables.runs
-    failed, compared = int((runs["status"] != Status.CONVERGED).sum()), runs["agrees"].dropna()
-    if compared.empty:
-        agreement = "Nothing was compared: no grid has a converged run from each side"
-        if (largest := runs.loc[runs["status"] != Status.CONVERGED, "difference"].max()) >= 0:
-            agreement = f"No grid has two accepted sides; they differ by up to {largest:.1e}"
-        if failed and tables.faults["message"].str.endswith(SIDES_AGREE).all():
-            agreement = f"The judge rejects every answer, but {SIDES_AGREE}"
-    elif compared.all():
-        agreement = (
-            f"The two sides agree in all {len(compared)} compared runs: they differ by at most "
-            f"{runs.loc[compared.index, 'difference'].max():.1e} in the solution and "
-            f"{runs.loc[compared.index, 'objective_difference'].max():.1e} in the objective"
-        )
-    else:
-        agreement = (
-            f"The two sides DISAGREE in {(~compared).sum()} of {len(compared)} compared runs"
-        )
-    ending = (
-        f"{failed} of {len(runs)} runs FAILED." if failed else f"All {len(runs)} runs converged."
-    )
-    unchecked = runs["message"].str.extract(f"{UNCHECKED} ([^;]*)")[0].dropna().unique()
-    if len(unchecked):
-        ending += f" But {UNCHECKED} {', '.join(unchecked)}."
-    return [agreement + _worst_bound(runs), ending]
-
-
-def _worst_bound(runs: pd.DataFrame) -> str:
-    """The judge's bounds on the error, as the end of the opening sentence."""
-    accepted = runs[runs["status"] == Status.CONVERGED]
-    if (bounds := accepted["error_bound"].dropna()).empty:
-        return "."
-    which = (
-        "every answer"
-        if len(bounds) == len(accepted)
-        else f"{len(bounds)} of the {len(accepted)} answers"
-    )
-    floors = int(accepted["absolute_floor"].sum())
-    constant = f" ({floors} are constant, and measured against an absolute floor)" if floors else ""
-    return f"; the judge bounds the relative error of {which} by {bounds.max():.1e}{constant}."
-
-
 def overview(tables: Tables) -> Table:
     """A row for each case, and a verdict for each solver."""
     solvers = tables.summary.sort_values("side", ascending=False, kind="stable")["solver"].unique()
-    rows = []
+    rows, runs = [], tables.runs.groupby(CASE, sort=False)
     for key, summary in tables.summary.groupby(CASE, sort=False):
-        verdicts = {s.solver: "FAILED" if s.failures else s.verdict for s in summary.itertuples()}
-        compared = summary["agrees"].dropna()
-        agree = _yes_or_no(compared.all() if len(compared) else None) or "not compared"
+        verdicts = {
+            s.solver: "FAILED" if s.failures else verdict_name(s.verdict, s.falling)
+            for s in summary.itertuples()
+        }
+        agree = _agreement_cell(runs.get_group(key)) or "not compared"
         rows.append([case_name(*key), agree, *(verdicts.get(solver, "") for solver in solvers)])
     header = ["model", "sides agree", *solvers]
-    caption = "Agreement, and how each solver's iteration count behaves under refinement"
+    caption = (
+        "Whether the two sides, the hand-coded solvers and IPOPT, find the same solution, and how "
+        "each solver's iteration count behaves as the grid is refined"
+    )
     return Table(caption, header, rows, set(range(len(header))))
 
 
@@ -97,27 +59,25 @@ def counts_table(runs: pd.DataFrame, summary: pd.DataFrame, name: str) -> Table:
     rows = []
     for s in sorted(summary.itertuples(), key=lambda s: place[s.solver]):
         label = [s.parameters] if swept else []
+        own = runs[(runs["parameters"] == s.parameters) & (runs["solver"] == s.solver)]
         rows.append(
             [
                 s.solver,
                 *label,
                 *(cells.get((s.parameters, s.solver, n), "") for n in sizes),
-                s.verdict + ("" if pd.isna(s.exponent) else f" n^{s.exponent:.2f}"),
-                "" if _swept(s, "rate") else s.rate,
-                _yes_or_no(s.agrees),
-                number(s.difference, ".1e"),
+                shown_verdict(s),
+                _shown_rate(s),
+                _agreement_cell(own),
+                number(own["difference"].max() if s.failures else s.difference, ".1e"),
                 number(s.order, ".2f"),
             ]
         )
-        own = runs[(runs["parameters"] == s.parameters) & (runs["solver"] == s.solver)]
-        if own["coarse_iterations"].fillna(0).any():
-            totals = (own["iterations"] + own["coarse_iterations"]).set_axis(own["n"])
-            steps = (number(totals.get(n), "d") for n in sizes)
-            rows.append(["+ coarser grids", *label, *steps, *[""] * 5])
-    header = ["solver", *(["parameters"] if swept else []), *(f"n={n}" for n in sizes)]
+        for title, steps, verdict in further_counts(own):
+            rows.append([title, *label, *(steps.get(n, "") for n in sizes), verdict, *[""] * 4])
+    header = ["solver", *(["parameters"] if swept else []), *map(size_heading, sizes)]
     text = {0, int(swept), len(header), len(header) + 1, len(header) + 2}
-    header += ["verdict", "rate", "agrees", "difference", "order"]
-    return Table(f"Iteration counts for {name}", header, rows, text)
+    header += ["verdict", "rate", "agrees", "difference", error_heading(runs, "order")]
+    return Table(counts_caption(runs, name), header, rows, text, key_columns=1 + swept)
 
 
 def runs_table(runs: pd.DataFrame, name: str) -> Table:
@@ -142,18 +102,20 @@ def runs_table(runs: pd.DataFrame, name: str) -> Table:
         ]
         for run in runs.to_dict("records")
     ]
-    error = "error" if (runs["error_kind"] == "exact").any() else "est. error"
-    header = ["solver", "n", "unknowns", "status", "steps", "objective"]
+    error = error_heading(runs, "error")
+    header = ["solver", Math("n", "$n$"), "unknowns", "status", "steps", "objective"]
     header += [column.replace("_", " ") for column in own]
-    header += ["residual", "bound", "difference", error, "seconds", "MB"]
+    header += ["residual", "error bound", "difference", error, "seconds", "MB"]
     note = " (*: the solution is constant, so an absolute floor decided)" * bool(
         runs["absolute_floor"].any()
     )
+    if (runs["error_kind"] == "estimate").any():
+        note += ". The error is an estimate: the distance to the solution on the finest grid"
     if (runs["n"].max() % runs.loc[runs["error_kind"] == "estimate", "n"]).any():
         note += (
             ". Where the finest grid does not refine a grid, its interpolation adds to the error"
         )
-    return Table(f"All runs of {name}{note}", header, rows, {0, 3})
+    return Table(f"All runs of {name}{note}", header, rows, {0, 3}, key_columns=2)
 
 
 def history_log(history: pd.DataFrame) -> Table:
@@ -165,68 +127,65 @@ def history_log(history: pd.DataFrame) -> Table:
     return Table("Iterations", [name.replace("_", " ") for name in shown], rows, set())
 
 
-def sentence(series: Any, runs: pd.DataFrame, growth: str = "") -> str:
-    """One solver's findings. `series` is its row of the summary, and `growth` explains a rise."""
-    parts = [_verdict(series, runs), growth if series.verdict in ("logarithmic", "growing") else ""]
-    if runs["coarse_iterations"].fillna(0).any():
-        last = runs.dropna(subset="coarse_iterations").iloc[-1]
-        parts.append(f"For n = {last.n} it took {last.coarse_iterations} more on coarser grids.")
-    if not _swept(series, "rate") and series.rate != "undecided":
-        parts.append(f"Its last steps above the rounding error converge {series.rate}ly.")
-    parts.append(_agreement(series, runs).strip())
-    if series.order_reason:
-        parts.append(f"No order of convergence is given, for {series.order_reason}.")
-    return " ".join(filter(None, parts))
-
-
-def _verdict(series: Any, runs: pd.DataFrame) -> str:
+def shown_verdict(series: Any) -> str:
+    """From a row of the summary."""
     if series.failures:
-        failed = runs[runs["status"] != Status.CONVERGED]
-        ends = ", ".join(f"{run.status} at n = {run.n}" for run in failed.itertuples())
-        return f"has no verdict, because it failed: {ends}."
-    counts, sizes = series.counts.replace(" ", ", "), ", ".join(map(str, runs["n"]))
-    evidence = f"{counts} steps for n = {sizes}"
-    if series.verdict == "undecided":
-        advice = f"run n = {series.next_size} next"
-        return f"took {evidence}. That is undecided: {series.reason}; {advice}."
-    evidence += f", where a doubling adds {series.rise_low:z.1f} to {series.rise_high:z.1f}"
-    if series.verdict == "independent":
-        return f"is mesh independent on these grids: {evidence}."
-    if series.verdict == "logarithmic":
-        return f"needs more steps on finer grids, along a line in log n: {evidence}."
+        return "FAILED"
+    name = verdict_name(series.verdict, series.falling)
     if pd.isna(series.exponent):
-        return f"is not mesh independent: {evidence}. No line in log n fits, and no power of n."
-    return f"is not mesh independent: {evidence}. The count grows like n^{series.exponent:.2f}."
+        return name
+    power = f"{series.exponent:.2f}"
+    return Math(f"{name} n^{power}", f"{name}, $n^{{{power}}}$")
 
 
-def _swept(series: Any, column: str) -> bool:
-    """Whether a swept parameter has taken this column of the summary."""
-    return f"; {column}=" in f"; {series.parameters}"
+def further_counts(runs: pd.DataFrame) -> Iterator[tuple[str, dict[int, str], str]]:
+    """The rows below one solver's counts, each with its label, its cells by n and its verdict."""
+    solved = runs[runs["status"] == Status.CONVERGED].sort_values("n").set_index("n")
+    if solved["coarse_iterations"].fillna(0).any():
+        totals = solved["iterations"] + solved["coarse_iterations"]
+        yield "+ coarser grids", {n: number(total, "d") for n, total in totals.items()}, ""
+    if (found := verdict_to_tolerance(runs.sort_values("n"))) is not None:
+        cells = {n: number(steps, ".0f") for n, steps in solved[TO_TOLERANCE].items()}
+        name = verdict_name(found.name, found.falling) if len(solved) == len(runs) else ""
+        yield "to tolerance", cells, name
 
 
-def _agreement(series: Any, runs: pd.DataFrame) -> str:
-    if pd.isna(series.difference):
-        return ""
-    if runs["regularised"].any():
-        return (
-            " It stops at a regularised solution by design; "
-            f"its regularisation error is at most {series.difference:.1e}."
+def counts_caption(runs: pd.DataFrame, name: str) -> str:
+    caption = f"Iteration counts for {name}"
+    if runs["coarse_iterations"].fillna(0).any():
+        caption += ". A row '+ coarser grids' includes the steps that gave the starting point"
+    if TO_TOLERANCE in runs and runs[TO_TOLERANCE].notna().any():
+        caption += (
+            ". A row 'to tolerance' counts the steps until the iterates stay within a relative "
+            f"distance of {FIELD_LIMIT:.0e} of the solution"
         )
-    other = "IPOPT" if series.side == "newton" else "the Newton side"
-    if pd.isna(series.agrees):
-        return f" It differs from {other} by up to {series.difference:.1e}, where a run failed."
-    if series.agrees:
-        return f" It agrees with {other} to {series.difference:.1e}."
-    return (
-        f" It DISAGREES with {other}, by up to {series.difference:.1e} in the solution (limit "
-        f"{FIELD_LIMIT:.0e}) and {runs['objective_difference'].max():.1e} in the objective (limit "
-        f"{OBJECTIVE_LIMIT:.0e})."
-    )
+    return caption
+
+
+def error_heading(runs: pd.DataFrame, noun: str) -> str:
+    """The columns `error` and `order` measure a field at the nodes only, unless it is a number."""
+    quantities = set(runs.loc[runs["error"].notna(), "error_in"])
+    if len(quantities) == 1 and quantities <= {"objective", "tau"}:
+        return f"{quantities.pop()} {noun}"
+    return f"nodal {noun}"
+
+
+def _shown_rate(series: Any) -> str:
+    if is_swept(series, "rate"):
+        return ""
+    return "finite" if series.finite_termination else series.rate
+
+
+def _agreement_cell(runs: pd.DataFrame) -> str:
+    """A failed run that is far from the other side's answer is no agreement either."""
+    compared, failed = runs["agrees"].dropna(), runs[runs["status"] != Status.CONVERGED]
+    failed = failed[~failed["regularised"].fillna(False)]
+    if not compared.all() or (failed["difference"] > FIELD_LIMIT).any():
+        return "NO"
+    if compared.empty:
+        return ""
+    return "where converged" if len(failed) else "yes"
 
 
 def _fault(run: Any) -> str:
     return "disagrees" if run.status == Status.CONVERGED else run.status
-
-
-def _yes_or_no(value: Any) -> str:
-    return "" if pd.isna(value) else "yes" if value else "NO"

@@ -3,7 +3,9 @@
 import hashlib
 import re
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any
 
 import pandas as pd
@@ -34,7 +36,19 @@ _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu 
 _LATEX |= {c: f"$\\{name}$" for c, name in zip("αβγδεζηθικλμνξπρστ", _GREEK.split(), strict=True)}
 _LATEX |= {"φ": r"$\varphi$", "χ": r"$\chi$", "ψ": r"$\psi$", "ω": r"$\omega$"}
 _LATEX |= {"Δ": r"$\Delta$", "Ω": r"$\Omega$"}
+_GREEK_LETTERS = dict(zip(_GREEK.split(), "αβγδεζηθικλμνξπρστ", strict=True))
 _PLAIN_FOR_LATEX = re.compile(r"[ -~‘’“”]|(?![ÐðÞþ])[À-ÿ]")
+
+
+class Math(str):
+    """Our own text, with the LaTeX that stands for it in print. A user's text is never this."""
+
+    tex: str
+
+    def __new__(cls, text: str, tex: str) -> "Math":
+        self = super().__new__(cls, text)
+        self.tex = tex
+        return self
 
 
 @dataclass
@@ -46,10 +60,24 @@ class Table:
     """These are set flush left, and the numbers in the others flush right."""
     links: list[str] = field(default_factory=list)
     """For each row, the anchor that its first cell points to."""
+    groups: list[str] = field(default_factory=list)
+    """For each column, a heading above its own. Neighbours with the same one share it."""
+    key_columns: int = 1
+    """So many of the first columns identify a row, and are repeated if the table is split."""
+
+    def spans(self) -> list[tuple[str, int]]:
+        """Each heading of `groups`, with the number of columns below it."""
+        return [(name, len(list(columns))) for name, columns in groupby(self.groups)]
+
+    def full_header(self) -> list[str]:
+        """For formats that have one row of headings."""
+        groups = self.groups or [""] * len(self.header)
+        pairs = zip(groups, self.header, strict=True)
+        return [f"{group}: {name}" if group else name for group, name in pairs]
 
     def plain(self) -> str:
         """For a terminal."""
-        lines = [[one_line(cell) for cell in row] for row in (self.header, *self.rows)]
+        lines = [[one_line(cell) for cell in row] for row in (self.full_header(), *self.rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         aligned = [
             [
@@ -65,8 +93,32 @@ def number(value: Any, spec: str) -> str:
     return "" if pd.isna(value) else format(value, spec)
 
 
+def at_most(value: float) -> str:
+    """Two digits, rounded up, so that a bound stays true."""
+    text = f"{value:.1e}"
+    if float(text) < value:
+        text = f"{float(text) + 10.0 ** (int(text.split('e')[1]) - 1):.1e}"
+    return text
+
+
+def listed(items: Iterable[object]) -> str:
+    """As in a sentence: a, b and c."""
+    *others, last = map(str, items)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def seconds(value: float) -> str:
     return number(value, ".0f" if value >= 100 else ".2g" if value < 10 else ".3g")
+
+
+def size_heading(n: int) -> Math:
+    return Math(f"n={n}", f"$n={n}$")
+
+
+def symbol(name: str) -> str:
+    """A parameter's name, as a Greek letter if it spells one."""
+    letter = _GREEK_LETTERS.get(name.removeprefix("data.").removeprefix("parameters."))
+    return Math(letter, _LATEX[letter]) if letter else name
 
 
 def power_of_ten(exponent: int) -> str:
@@ -86,6 +138,8 @@ def markdown(text: object) -> str:
 
 def latex(text: object) -> str:
     """Text that pdfLaTeX compiles without packages; what it has no glyph for shows by number."""
+    if isinstance(text, Math):
+        return text.tex
 
     def escape(character: str) -> str:
         if character in _LATEX or _PLAIN_FOR_LATEX.fullmatch(character):
@@ -95,7 +149,8 @@ def latex(text: object) -> str:
 
     escaped = "".join(map(escape, one_line(text)))
     if scientific := re.fullmatch(r"(-?[\d.]+)e([-+]\d+)", escaped):
-        return rf"${scientific[1]}\cdot10^{{{int(scientific[2])}}}$"
+        factor = "" if scientific[1] == "1" else rf"{scientific[1]}\cdot"
+        return f"${factor}10^{{{int(scientific[2])}}}$"
     return f"${escaped}$" if re.fullmatch(r"-[\d.]+", escaped) else escaped
 
 

@@ -12,10 +12,12 @@ from ssncompare.errors import InputError, optional_picture
 from ssncompare.problems.base import RESIDUAL_LIMIT
 from ssncompare.report import evidence, findings
 from ssncompare.report.charts import Styles, charts
+from ssncompare.report.headline import headline
 from ssncompare.report.markup import Table, slug
 from ssncompare.report.pages import render
 from ssncompare.report.pictures import draw
 from ssncompare.report.profile import performance_profile
+from ssncompare.report.sentences import about_solver
 from ssncompare.report.style import SavedFigure, house_style, save, solver_styles, typeset
 from ssncompare.result import Status
 from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT
@@ -79,7 +81,7 @@ def _pages(tables: Tables, write: Writer, illustrated: Collection[str] | None) -
     overview = findings.overview(tables)
     overview.links = [case.anchor for model in models for case in model.cases]
     values = {
-        "headline": findings.headline(tables),
+        "headline": headline(tables),
         "overview": overview,
         "faults": findings.fault_table(tables),
         "profiles": profiles,
@@ -137,7 +139,8 @@ def _case_section(
             )
         growth = evidence.growth_sentence(stages) if stages else ""
         own = runs[runs["solver"] == series.solver]
-        sentences[series.solver] = findings.sentence(series, own, growth)
+        steps = history[history["solver"] == series.solver]
+        sentences[series.solver] = about_solver(series, own, steps, growth)
     section = CaseSection(
         entry["label"],
         slug(name),

@@ -1,6 +1,6 @@
 """Functions known at points: their weighted norm, and their values at other points."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,11 @@ class Sample:
     """Coordinates, one row a point. Without them, errors cannot be estimated across grids."""
     natural_size: float = 0.0
     """The norm that the data lead one to expect; it matters only where the field is nearly 0."""
+    _: KW_ONLY
+    shape: tuple[int, ...] | None = None
+    """That of the field itself, if `values` is its flattened copy."""
+    coordinates: tuple[str, ...] = ("x", "y", "z")
+    """The names of the columns of `points`."""
 
     def __post_init__(self) -> None:
         # A column from one side and a flat array from the other must not broadcast to a matrix.

@@ -26,12 +26,13 @@ SUMMARY_COLUMNS = [
     *SERIES,
     *("side", "verdict", "exponent", "order", "agrees", "difference", "counts", "failures"),
     *("rise", "rise_low", "rise_high", "reason", "next_size", "rate", "order_reason"),
+    *("falling", "finite_termination", "verdict_to_tolerance"),
 ]
 
 TEXT = {"model", "problem", "parameters", "solver", "side", "engine", "status", "message"}
 TEXT |= {"error_kind", "error_in", "verdict", "counts", "reason", "rate", "order_reason"}
-TEXT |= {"second_opinion"}
+TEXT |= {"verdict_to_tolerance", "second_opinion"}
 WHOLE = {"n", "unknowns", "iterations", "outer_iterations", "coarse_iterations"}
 WHOLE |= {"linear_iterations", "iteration", "stage", "active", "failures", "next_size"}
 WHOLE |= {"factorisations", "operator_solves"}
-BOOLEAN = {"agrees", "regularised", "absolute_floor"}
+BOOLEAN = {"falling", "finite_termination", "agrees", "regularised", "absolute_floor"}

@@ -78,7 +78,7 @@ def test_a_short_history_shows_no_rate(residuals):
 def test_a_wrong_derivative_is_linear_and_fails_the_gate(tmp_path):
     right, wrong = cubic_study(newton), cubic_study(partial(newton, contraction=0.65))
     assert [study.summary["rate"][0] for study in (right, wrong)] == ["superlinear", "linear"]
-    assert evidence.ratio_table(wrong.iterations, "").rows[0][-5:] == ["0.65"] * 5
+    assert evidence.ratio_table(wrong.iterations, "").rows[0][4:7] == ["0.65"] * 3
     ssncompare.assert_baseline(right, tmp_path / "baseline.csv", update=True)
     with pytest.raises(AssertionError, match="superlinear → linear"):
         ssncompare.assert_baseline(wrong, tmp_path / "baseline.csv", newton_slack=100)
@@ -121,7 +121,8 @@ def test_the_path_is_the_same_on_every_grid_and_only_lengthens():
     history = ssncompare.run("measure-control", sizes=[16, 22, 32, 64], solvers=["ssn"]).iterations
     stages = Stages.of(history)
     assert stages.shared.head(4).notna().all(axis=None)
-    assert "the path lengthens" in evidence.growth_sentence(stages)
+    assert stages.counts[64] > stages.counts[16]
+    assert f"{stages.totals[64]} in {stages.counts[64]} stages" in evidence.growth_sentence(stages)
     *rows, total = (row[1:-1] for row in evidence.stage_table(stages, "ssn", "").rows)
     sums = [sum(int(cell or 0) for cell in column) for column in zip(*rows, strict=True)]
     assert sums == history.groupby("n")["iteration"].max().tolist() == list(map(int, total))

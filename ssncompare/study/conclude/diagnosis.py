@@ -1,12 +1,13 @@
 """Why a run failed or disagrees, as far as the other side's answer tells."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from ssncompare.space.panels import Curves, Map, Panel
-from ssncompare.space.sample import Sample, describe_point
+from ssncompare.space.sample import Sample
 from ssncompare.study.conclude.agreement import (
     FIELD_LIMIT,
     OBJECTIVE_LIMIT,
@@ -18,7 +19,10 @@ from ssncompare.study.conclude.agreement import (
 from ssncompare.study.record import Record
 
 SIDES_AGREE = "the sides agree; suspect `residual`"
+DIFFERS_MOST = "differs most"
 
+_LEAST_ORDER, _FIT = 0.4, 0.2
+"""The least p for which a difference falls like hᵖ, and the share by which that law may miss."""
 _CLEARLY = 100 * FIELD_LIMIT
 """Fields other than the compared one are less accurate, and must differ by this to be blamed."""
 
@@ -43,28 +47,77 @@ class Contrast(NamedTuple):
     def sentence(self) -> str:
         gaps = np.abs(self.own.values - self.other.values)
         worst = np.unravel_index(gaps.argmax(), gaps.shape)
-        place = f"entry {', '.join(map(str, worst))}"
-        if self.own.points is not None:
-            place += f" ({describe_point(np.atleast_1d(self.own.points[worst[0]]))})"
         values = f"{self.own.values[worst]:.6g} against {self.other.values[worst]:.6g}"
-        return f"{self.name} differs most, by {self.size:.1e}, and most of all at {place}: {values}"
+        return (
+            f"{self.name} {DIFFERS_MOST}, by {relative(self.size)}, and most of all at "
+            f"{_place(self.own, worst)}, where it is {values}"
+        )
 
     def picture(self, solver: str, other: str) -> Panel:
+        """Of a field that changes in time, the moment at which it differs most."""
         own, theirs = (each.values.reshape(len(each.values), -1) for each in (self.own, self.other))
         column = np.abs(own - theirs).max(axis=0).argmax()
+        title, names = f"{self.name}: {solver} minus {other}", self.own.coordinates
+        shape = self.own.shape or self.own.values.shape
+        placed = self.own.points is not None and (
+            names[0] != "t" or self.own.points.size > len(own)
+        )
+        if not placed and len(shape) == 2 and min(shape) > 1:
+            rows, columns = map(np.arange, shape)
+            gaps = (own - theirs).reshape(shape).T
+            return Map(title, columns, rows, gaps, x_label="column", y_label="row")
         own, theirs = own[:, column], theirs[:, column]
         points = None if self.own.points is None else self.own.points.reshape(len(own), -1)
+        moment = ""
+        if points is not None and names[0] == "t" and points.shape[1] > 1:
+            time = points[np.abs(own - theirs).argmax(), 0]
+            now, moment = points[:, 0] == time, f" at t = {time:.6g}"
+            own, theirs, points, names = own[now], theirs[now], points[now, 1:], names[1:]
         if (
             points is not None
             and points.shape[1] == 2
             and (cells := _triangles(points)) is not None
         ):
-            title = f"{self.name}: {solver} less {other}"
-            return Map(title, points[:, 0], points[:, 1], own - theirs, cells)
+            return Map(title + moment, points[:, 0], points[:, 1], own - theirs, cells)
         along = np.arange(len(own)) if points is None or points.shape[1] > 1 else points[:, 0]
-        order, label = along.argsort(), "entry" if along.dtype.kind == "i" else "x"
+        order, label = along.argsort(), "entry" if along.dtype.kind == "i" else names[0]
         lines = {name: (along[order], v[order]) for name, v in ((solver, own), (other, theirs))}
-        return Curves(f"{self.name}, which differs most", label, lines)
+        return Curves(f"{self.name}, which differs most{moment}", label, lines)
+
+
+def relative(size: float) -> str:
+    """A relative difference, in per cent if it is large enough to be read so."""
+    return f"{100 * size:.0f} %" if 0.01 <= size < 10 else f"{size:.1e}"
+
+
+def difference_order(series: pd.DataFrame) -> float:
+    """The p if one solver's difference from the other side falls like hᵖ, and else NaN.
+
+    Two answers to the same discrete problem differ by the solvers' tolerances. Answers to two
+    consistent discretisations of one problem differ by the discretisation error.
+    """
+    known = series[np.isfinite(series["difference"]) & series["h"].notna()].sort_values("n").tail(4)
+    h, differences = known["h"].to_numpy(float), known["difference"].to_numpy(float)
+    if len(set(h)) < 3 or differences[0] <= FIELD_LIMIT or not (np.diff(differences) < 0).all():
+        return np.nan
+    if differences[-1] <= FIELD_LIMIT / 100 or series["regularised"].any():
+        return np.nan
+    law = np.polyfit(np.log(h), np.log(differences), 1)
+    misfit = np.abs(np.polyval(law, np.log(h)) - np.log(differences)).max()
+    return float(law[0]) if law[0] >= _LEAST_ORDER and np.expm1(misfit) <= _FIT else np.nan
+
+
+def _place(sample: Sample, index: tuple[Any, ...]) -> str:
+    """Where an entry of the values lies: in the field's array, and in time and space."""
+    entry = np.unravel_index(index[0], sample.shape) if sample.shape else index
+    if len(entry) == 2:
+        place = f"row {entry[0]}, column {entry[1]}"
+    else:
+        place = f"entry {', '.join(map(str, entry))}"
+    if sample.points is None:
+        return f"{place} (counted from 0)"
+    point = zip(sample.coordinates, np.atleast_1d(sample.points[index[0]]), strict=False)
+    return f"{place} ({', '.join(f'{name} = {value:z.6g}' for name, value in point)})"
 
 
 def diagnosis(record: Record, reference: Record, gap: Distance) -> list[str]:

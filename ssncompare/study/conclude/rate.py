@@ -17,6 +17,8 @@ _TERMINATION = 8.0
 """A step that gains so many digits has solved the problem outright."""
 _FAST, _ACCELERATION = 2.0, 1.3
 """A superlinear step gains so many digits, and so many times as many as the step before."""
+_SLOW_ERROR_RATIO = 0.1
+"""A step that leaves this share of the error is not fast, whatever it does to the residual."""
 
 
 def run_rates(iterations: pd.DataFrame) -> dict[Any, str]:
@@ -29,10 +31,25 @@ def run_rate(history: pd.DataFrame) -> str:
     # Later stages that worked below the noise leave no trace in these residuals.
     if history["stage"].iloc[max(len(residuals) - 1, 0) :].nunique() > 2:
         return "undecided"
-    digits = -np.diff(np.log10(np.maximum(residuals, 1e-300)))
-    if _accelerates(digits) or (len(digits) > 1 and digits[-1] >= 1 and _accelerates(digits[:-1])):
-        return "superlinear"  # The tolerance of an inner solve may cut the very last step short.
+    digits = _digits_gained(residuals)
+    if _accelerates(digits):
+        return "superlinear"
+    # The tolerance of an inner solve may cut the very last step short.
+    if len(digits) > 1 and digits[-1] >= 1 and _fast_before_the_last_step(history, digits):
+        return "superlinear"
     return "linear" if _steady(digits[-4:]) or _slow(digits[-6:]) else "undecided"
+
+
+def terminates(history: pd.DataFrame) -> bool:
+    """Whether the last step solves the problem outright, after steps that did not speed up.
+
+    An active-set method ends so. It meets the definition of superlinear convergence, since its
+    last ratio is 0, but its other ratios show nothing of the kind.
+    """
+    digits = _digits_gained(significant_residuals(history))
+    if run_rate(history) != "superlinear" or digits[-1] < _TERMINATION:
+        return False
+    return not _fast_before_the_last_step(history, digits)
 
 
 def series_rate(rates: Sequence[str]) -> str:
@@ -50,6 +67,18 @@ def significant_residuals(history: pd.DataFrame) -> Array:
     if not (np.isfinite(residuals).all() and residuals.max(initial=0) > 0):
         return residuals[:0]
     return residuals[: np.flatnonzero(residuals > _ROUNDING * residuals.max())[-1] + 2]
+
+
+def _digits_gained(residuals: Array) -> Array:
+    return -np.diff(np.log10(np.maximum(residuals, 1e-300)))
+
+
+def _fast_before_the_last_step(history: pd.DataFrame, digits: Array) -> bool:
+    if not _accelerates(digits[:-1]):
+        return False
+    if "error_ratio" not in history:
+        return True
+    return not history["error_ratio"].astype(float).iloc[len(digits) - 1] >= _SLOW_ERROR_RATIO
 
 
 def _accelerates(digits: Array) -> bool:

@@ -9,34 +9,57 @@ import pandas as pd
 from ssncompare.result import Status
 from ssncompare.study import columns
 from ssncompare.study.conclude.order import supported_order
-from ssncompare.study.conclude.rate import run_rates, series_rate
+from ssncompare.study.conclude.rate import run_rates, series_rate, terminates
 from ssncompare.study.conclude.tables import typed
 from ssncompare.study.conclude.verdict import Verdict, verdict
+
+TO_TOLERANCE = "iterations_to_tolerance"
 
 
 def summary_table(
     runs: pd.DataFrame, iterations: pd.DataFrame, swept: Sequence[str]
 ) -> pd.DataFrame:
     rates, rows = run_rates(iterations), []
+    histories = iterations.groupby(columns.RUN, sort=False)
+    terminating = {key for key, history in histories if terminates(history)}
     for _, case in runs.groupby(columns.CASE, sort=False):
         every = [series.sort_values("n") for _, series in case.groupby("solver", sort=False)]
         judged = [(series, _verdict(series)) for series in every]
         rows += [
-            _row(each, _reconciled(each, found, judged), rates, swept) for each, found in judged
+            _row(each, _reconciled(each, found, judged), rates, terminating, swept)
+            for each, found in judged
         ]
     return typed(pd.DataFrame(rows), columns.SUMMARY_COLUMNS, swept)
 
 
+def verdict_to_tolerance(series: pd.DataFrame) -> Verdict | None:
+    """The verdict on one solver's steps to the judge's accuracy, on the grids that have them."""
+    if TO_TOLERANCE not in series or series[TO_TOLERANCE].isna().all():
+        return None
+    known = series[series[TO_TOLERANCE].notna() | (series["status"] != Status.CONVERGED)]
+    return _verdict(known.assign(iterations=known[TO_TOLERANCE]))
+
+
 def _row(
-    series: pd.DataFrame, found: Verdict, rates: dict[Any, str], swept: Sequence[str]
+    series: pd.DataFrame,
+    found: Verdict,
+    rates: dict[Any, str],
+    terminating: set[Any],
+    swept: Sequence[str],
 ) -> dict[str, Any]:
     first, converged = series.iloc[0], series["status"] == Status.CONVERGED
     solved, compared = series[converged], series["agrees"].dropna()
-    order, keys = supported_order(solved), solved[columns.RUN].itertuples(index=False, name=None)
+    order, to_tolerance = supported_order(solved), verdict_to_tolerance(series)
+    keys = list(solved[columns.RUN].itertuples(index=False, name=None))
+    run_names = [rates.get(key, "undecided") for key in keys]
+    rate, terminations = series_rate(run_names), len(terminating.intersection(keys))
     row = {name: first[name] for name in (*columns.SERIES, "side")} | vars(found)
     row |= {
         "verdict": row.pop("name"),
-        "rate": series_rate([rates.get(key, "undecided") for key in keys]),
+        "verdict_to_tolerance": to_tolerance.name if to_tolerance else "",
+        "rate": rate,
+        "finite_termination": rate == "superlinear"
+        and (keys[-1] in terminating or 2 * terminations > run_names.count("superlinear")),
         "order": order.value,
         "order_reason": order.reason,
         "agrees": compared.all() if len(compared) else None,
@@ -69,11 +92,15 @@ def _reconciled(
             continue
         name = theirs.name
         if further.size and name != found.name and (longer - counts).abs().max() <= 1:
-            reason = f"{other['solver'].iloc[0]} has such counts too, and is {name} on more grids"
+            reason = (
+                f"{other['solver'].iloc[0]} takes the same steps to within one, and its verdict "
+                f"on more grids is '{name}'"
+            )
             return replace(
                 found,
                 name="undecided",
                 exponent=float("nan"),
+                falling=False,
                 reason=reason,
                 next_size=int(further[0]),
             )

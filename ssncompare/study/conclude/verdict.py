@@ -21,6 +21,8 @@ _MARGIN, _RELATIVE_MARGIN = 0.7, 0.04
 _FIT = 0.15
 """A law fits if the counts scatter about it by no more than this share, or one step."""
 _LEAST_EXPONENT = 0.3
+_LEAST_FALL = 2
+"""In steps. A count that loses a single step may merely scatter."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Verdict:
     """Why it is `undecided`."""
     next_size: int | None = None
     """The size to run next, if it is `undecided`."""
+    falling: bool = False
+    """Whether an `independent` count still falls on the finest grids, and so has not settled."""
 
 
 def verdict(sizes: Sequence[int], counts: Sequence[int]) -> Verdict:
@@ -55,18 +59,25 @@ def verdict(sizes: Sequence[int], counts: Sequence[int]) -> Verdict:
     margin = max(_MARGIN, _RELATIVE_MARGIN * steps[-1])
     # A line hides a late rise behind an early fall, and a late plateau behind an early rise.
     late = doublings >= doublings[-1] - _LATE_DOUBLINGS - 0.1
-    rises_late = (_rise(doublings[late], steps[late])[0] if late.sum() >= 3 else rise) >= margin
+    if late.sum() < 3:
+        late[:] = True
+    late_rise = _rise(doublings[late], steps[late])[0]
+    rises_late = late_rise >= margin
     if found.rise_low > margin:
         if rises_late:
             return _law(found, doublings, steps)
         reason = "the count rises overall, but not on the finest grids"
     elif found.rise_high < margin:
         if not rises_late:
-            return replace(found, name="independent")
+            falling = late_rise <= -margin and steps[late][0] - steps[-1] >= _LEAST_FALL
+            return replace(found, name="independent", falling=bool(falling))
         reason = "the count rises on the finest grids, but not overall"
     else:
-        reason = f"a doubling adds {found.rise_low:z.2f} to {found.rise_high:z.2f} steps"
-        reason += f", and the margin is {margin:.2f}"
+        reason = (
+            f"a doubling of n changes the count by {found.rise_low:+z.2f} to "
+            f"{found.rise_high:+z.2f} steps, which may be below or above {margin:.2f}, "
+            "the margin for mesh independence"
+        )
     return replace(found, reason=reason, next_size=_next_size(sizes))
 
 

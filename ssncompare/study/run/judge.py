@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from ssncompare.space.scale import Scale, apparent_objective_scale, apparent_sca
 from ssncompare.study.conclude.agreement import Answer, Opinion
 from ssncompare.study.record import Record
 from ssncompare.study.run.field_errors import add_errors
+from ssncompare.study.run.placing import placed_field, with_named_coordinates
 
 _UNKNOWN = Scale(np.nan)
 _LARGEST_KEPT = 2_000_000
@@ -77,6 +78,7 @@ class Judged:
         row["norm"] = norm(sample.values, sample.weights)
         row |= {"error_scale": self.scale.size, "absolute_floor": self.scale.floor}
         row |= {"objective_size": self.objective_size, "objective_scale": self.objective_scale}
+        sample = with_named_coordinates(problem, sample)
         record = Record(row, result.history, sample, problem.convex, feasible=self.feasible)
         if self.status == Status.CONVERGED:
             record.panels, record.picture_fault = pictures_of(problem, result)
@@ -93,14 +95,15 @@ class Judged:
         """Each array as a sample, at the points that are as many as its entries."""
         problem, fields = self.problem, self.result.fields
         if isinstance(problem, PlainProblem):
-            return problem.samples(fields)
+            samples = problem.samples(fields).items()
+            return {name: replace(each, shape=np.shape(fields[name])) for name, each in samples}
         places = [self.answer.sample.points]
         if isinstance(problem, PdeProblem):
             places += [problem.space.points, problem.space.points[problem.space.interior]]
         by_size = {len(points): points for points in places if points is not None}
         arrays = {name: np.atleast_1d(values) for name, values in fields.items()}
         return {
-            name: Sample(values, 1 / len(values), by_size.get(len(values)))
+            name: placed_field(problem, values, by_size)
             for name, values in arrays.items()
             if 0 < values.size <= _LARGEST_KEPT and values.ndim <= 2
         }
