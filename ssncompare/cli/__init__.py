@@ -1,11 +1,14 @@
 """The command line: parse, call the library, print."""
 
+import codecs
 import io
 import os
 import sys
 import warnings
 
 from ssncompare.errors import InputError, SolveError
+
+_ASCII = {"→": "->", "‖": "||", "−": "-", "≤": "<=", "≥": ">=", "∞": "inf"}
 
 
 def main() -> None:
@@ -14,8 +17,10 @@ def main() -> None:
 
     # The solvers' vectors are too short for threaded BLAS to gain; this must precede NumPy.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
+    codecs.register_error("ssncompare", _in_ascii)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="ssncompare")
     warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
     try:
         app(prog_name="ssncompare")
@@ -28,6 +33,13 @@ def main() -> None:
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         _fail(f"{place}{error.strerror or error}. Finished rows are kept; run again to resume", 1)
+
+
+def _in_ascii(error: UnicodeError) -> tuple[str, int]:
+    """What to print for the characters that a console's code page lacks."""
+    assert isinstance(error, UnicodeEncodeError)
+    lacking = error.object[error.start : error.end]
+    return "".join(_ASCII.get(character, "?") for character in lacking), error.end
 
 
 def _fail(message: str, status: int) -> None:

@@ -43,6 +43,10 @@ class Record:
     """The `field`, `norm`, `error` and `reference` of each error that needs no other run."""
     functions: dict[str, Interpolant] = field(default_factory=dict)
     """The fields to compare with the finest grid's, where no exact solution is known."""
+    ran_a_program: bool = False
+    """Whether a `Command` took part."""
+    own_counts: list[str] = field(default_factory=list)
+    """The columns of `row` that a user's solver has given as its `counts`."""
 
     @classmethod
     def failure(cls, status: Status, message: str, **columns: Any) -> "Record":

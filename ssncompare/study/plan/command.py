@@ -1,25 +1,43 @@
 """A solver in another language: a program that reads the problem's arrays and writes its own."""
 
+import locale
 import os
+import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from operator import attrgetter
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import scipy
-from scipy import sparse
+from scipy.io.matlab import MatReadError
 
 from ssncompare.errors import InputError
-from ssncompare.result import Result, Status, Step
+from ssncompare.result import Result, Status
+from ssncompare.study.plan.command_files import read_output, write_input
 
-_OF_BUILT_IN = ("load", "space.points", "operator.stiffness", "operator.weights")
+WINDOWS = sys.platform == "win32"
 _STDERR_CHARACTERS = 600
+_UNREADABLE = (OSError, ValueError, TypeError, NotImplementedError, EOFError)
+# A word in apostrophes, or one in which only double quotes count, as in C:\Users\O'Neill.
+_WINDOWS_WORD = re.compile(r"""'([^']*)'(?!\S)|((?:"[^"]*"|[^\s"])+)|(")""")
+
+
+@dataclass
+class ThisProcess:
+    """What the commands of a run share with the launcher that has started it."""
+
+    ran_a_program: bool = False
+    copies: dict[str, str] = field(default_factory=dict)
+    """On a cluster's worker: where the copy of each command's folder lies."""
+
+
+this_process = ThisProcess()
 
 
 class Command:
@@ -32,7 +50,7 @@ class Command:
     def __init__(
         self, arguments: str | Sequence[str | os.PathLike[str]], *, format: str = "mat"
     ) -> None:
-        words = shlex.split(arguments) if isinstance(arguments, str) else arguments
+        words = _split(arguments) if isinstance(arguments, str) else arguments
         self.arguments, self.format = [os.fspath(word) for word in words], format
         if not self.arguments:
             raise InputError("Command: name a program")
@@ -42,95 +60,93 @@ class Command:
         self.folder = Path(caller).resolve().parent if caller else Path.cwd()
 
     def __call__(self, problem: Any) -> Result:
-        with tempfile.TemporaryDirectory(prefix="ssncompare-") as folder:
-            source, target = (Path(folder, f"{end}.{self.format}") for end in ("input", "output"))
-            self._write(source, _arrays(problem))
-            words = [
-                word.replace("{input}", str(source)).replace("{output}", str(target))
-                for word in self.arguments
-            ]
-            words += [str(source), str(target)] * (words == self.arguments)
-            try:
-                done = subprocess.run(
-                    words, cwd=self.folder, stdin=subprocess.DEVNULL, capture_output=True
-                )
-            except OSError as error:
-                return self._failure(f"cannot be started: {error.strerror}", "")
-            said = " ".join(done.stderr.decode(errors="replace").split())[-_STDERR_CHARACTERS:]
-            if done.returncode:
-                return self._failure(f"ended with exit status {done.returncode}", said)
-            if not target.exists():
-                return self._failure("wrote no output file", said)
-            try:
-                return _result(self._read(target), said)
-            except (OSError, ValueError, TypeError, NotImplementedError, EOFError) as error:
-                hint = "; save it with -v7" * (
-                    self.format == "mat" and not isinstance(error, InputError)
-                )
-                return self._failure(f"wrote a file that cannot be used: {error}{hint}", said)
+        this_process.ran_a_program = True
+        folder = Path(this_process.copies.get(str(self.folder), self.folder))
+        with self._scratch(folder) as scratch:
+            source, target = (scratch / f"{end}.{self.format}" for end in ("input", "output"))
+            left_out = write_input(folder / source, problem)
+            result, said = self._run(self._words(folder, source, target), folder, folder / target)
+        notes = [result.message, f"it said: {said}" if said else ""]
+        if left_out:
+            notes.append(f"the input file cannot hold {', '.join(left_out)}")
+        result.message = "; ".join(filter(None, notes))
+        return result
 
-    def _failure(self, fault: str, said: str) -> Result:
-        message = f"{self.arguments[0]} {fault}" + f"; it said: {said}" * bool(said)
-        return Result({}, 0, Status.CRASHED, message=message)
+    def _run(self, words: list[str], folder: Path, target: Path) -> tuple[Result, str]:
+        """The answer, and the end of the program's standard error."""
+        # Into a pipe, a Python program on Windows would print in a code page without ‖ or λ.
+        environment = os.environ | {"PYTHONIOENCODING": "utf-8"}
+        try:
+            done = subprocess.run(
+                words, cwd=folder, env=environment, stdin=subprocess.DEVNULL, capture_output=True
+            )
+        except OSError as error:
+            cause = error.strerror if folder.is_dir() else f"its folder {folder} is missing"
+            return self._failure(f"cannot be started: {cause}"), ""
+        said = " ".join(_decoded(done.stderr).split())[-_STDERR_CHARACTERS:]
+        if done.returncode:
+            return self._failure(f"ended with exit status {done.returncode}"), said
+        if not target.exists():
+            return self._failure("wrote no output file"), said
+        try:
+            return read_output(target), said
+        except (*_UNREADABLE, MatReadError, zipfile.BadZipFile) as error:
+            other_version = self.format == "mat" and not isinstance(error, InputError)
+            hint = "; save it with -v7" if other_version else ""
+            return self._failure(f"wrote a file that cannot be used: {error}{hint}"), said
 
-    def _write(self, path: Path, arrays: dict[str, Any]) -> None:
-        if self.format == "mat":
-            # MATLAB rounds any arithmetic that has an integer in it.
-            doubles = {k: v.astype(float) if v.dtype.kind in "iu" else v for k, v in arrays.items()}
-            scipy.io.savemat(path, doubles, oned_as="column")
-            return
-        for name in [name for name, value in arrays.items() if sparse.issparse(value)]:
-            matrix = sparse.coo_array(arrays.pop(name))
-            arrays |= {f"{name}_{k}": getattr(matrix, k) for k in ("row", "col", "data", "shape")}
-        np.savez(path, **arrays)
+    def _failure(self, fault: str) -> Result:
+        return Result({}, 0, Status.CRASHED, message=f"{self.arguments[0]} {fault}")
 
-    def _read(self, path: Path) -> dict[str, Any]:
-        if self.format == "npz":
-            with np.load(path, allow_pickle=False) as arrays:
-                return dict(arrays)
-        stored = scipy.io.loadmat(path, squeeze_me=True)
-        return {name: value for name, value in stored.items() if not name.startswith("__")}
+    @property
+    def _is_matlab(self) -> bool:
+        return bool(re.search(r"(^|[\\/])(matlab|octave)[^\\/]*$", self.arguments[0], re.I))
 
+    @contextmanager
+    def _scratch(self, folder: Path) -> Iterator[Path]:
+        """A temporary folder whose name can stand in a string of the program's language."""
+        quoted = any(re.search(r"""['"]\{(in|out)put\}""", word) for word in self.arguments)
+        # How MATLAB escapes an apostrophe is known. Any other program gets a path without one.
+        beside = quoted and "'" in tempfile.gettempdir() and not self._is_matlab
+        with tempfile.TemporaryDirectory(
+            prefix="ssncompare-", dir=folder if beside else None, ignore_cleanup_errors=True
+        ) as name:
+            yield Path(Path(name).name if beside else name)
 
-def _arrays(problem: Any) -> dict[str, Any]:
-    """A dict's entries or an object's attributes, as far as they are numbers."""
-    if isinstance(problem, Mapping):
-        members = dict(problem)
-    else:
-        members = (
-            problem._asdict()
-            if hasattr(problem, "_asdict")
-            else dict(getattr(problem, "__dict__", {}))
-        )
-    if "operator" in members and "space" in members:
-        for path in _OF_BUILT_IN:
-            if hasattr(problem, path.partition(".")[0]):
-                members.setdefault(path.rpartition(".")[2], attrgetter(path)(problem))
-    arrays = {}
-    for name, value in members.items():
-        if str(name).startswith("_"):
-            continue
-        if sparse.issparse(value):
-            arrays[name] = value
-        elif isinstance(value, np.ndarray | np.number | int | float | list | tuple):
-            with suppress(ValueError):  # A ragged list is no array.
-                if (array := np.asarray(value)).dtype.kind in "biufc":
-                    arrays[name] = array
-    return arrays
+    def _words(self, folder: Path, source: Path, target: Path) -> list[str]:
+        def file_name(placeholder: re.Match[str]) -> str:
+            quote, path = placeholder[1], source if placeholder[2] == "input" else target
+            # In most languages' strings a backslash begins an escape, and Windows takes slashes.
+            name = path.as_posix() if quote else str(path)
+            return quote + (name.replace("'", "''") if quote == "'" else name)
+
+        arguments = self.arguments
+        if folder != self.folder:
+            old, new = os.path.join(self.folder, ""), os.path.join(folder, "")
+            arguments = [word.replace(old, new) for word in arguments]
+        words = [re.sub(r"""(['"]?)\{(input|output)\}""", file_name, word) for word in arguments]
+        if words == arguments:
+            words += [str(source), str(target)]
+        if WINDOWS:  # It would look neither in the program's own folder, nor for a .bat file.
+            words[0] = shutil.which(str(folder / words[0])) or shutil.which(words[0]) or words[0]
+        return words
 
 
-def _result(stored: dict[str, Any], said: str) -> Result:
-    residuals = np.ravel(stored.pop("history", [])).astype(float).tolist()
-    if "iterations" not in stored and not residuals:
-        raise InputError("it has neither `iterations` nor `history`")
-    iterations = int(np.ravel(stored.pop("iterations", len(residuals) - 1))[0])
-    if (status := str(stored.pop("status", Status.CONVERGED))) not in list(Status):
-        raise InputError(f"its `status` is '{status}', and not one of {', '.join(Status)}")
-    dense = {k: v.toarray().squeeze() if sparse.issparse(v) else v for k, v in stored.items()}
-    return Result(
-        {name: np.asarray(value, dtype=float) for name, value in dense.items()},
-        iterations,
-        Status(status),
-        message=f"it said: {said}" * bool(said),
-        history=[Step(k, residual) for k, residual in enumerate(residuals)],
-    )
+def _split(line: str) -> list[str]:
+    """The words of a command line. On Windows a backslash is part of a path, and no escape."""
+    try:
+        if not WINDOWS:
+            return shlex.split(line)
+        found = _WINDOWS_WORD.findall(line)
+        if any(unclosed for _, _, unclosed in found):
+            raise ValueError
+    except ValueError:
+        raise InputError(f"Command: a quotation is not closed in: {line}") from None
+    return [quoted or plain.replace('"', "") for quoted, plain, _ in found]
+
+
+def _decoded(output: bytes) -> str:
+    try:
+        return output.decode()
+    except UnicodeDecodeError:
+        return output.decode(locale.getencoding(), errors="replace")

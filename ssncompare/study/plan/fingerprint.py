@@ -119,7 +119,7 @@ def _parts(value: Any) -> list[Any]:
             return [value.__qualname__, value.__bases__, members]
         case FunctionType():
             used = {
-                k: value.__globals__[k] for k in _names(value.__code__) & value.__globals__.keys()
+                k: value.__globals__[k] for k in names_in(value.__code__) & value.__globals__.keys()
             }
             return [value.__code__, value.__defaults__, value.__kwdefaults__, _closure(value), used]
         case CodeType():
@@ -144,8 +144,8 @@ def _closure(function: Any) -> list[Any]:
     return [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = [_names(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
+def names_in(code: CodeType) -> set[str]:
+    inner = [names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
     return set(code.co_names).union(*inner)
 
 

@@ -172,12 +172,13 @@ def _built(
 def read_python_models(path: Path) -> list[Model]:
     """Run a user's file, and return the models that it defines at its top level."""
     require_readable(path)
+    script = str(path.resolve())  # In full, since a cluster's workers have another directory.
     folder, known = path.resolve().parent, set(sys.modules)
     sys.path.insert(0, str(folder))
     try:
-        namespace = runpy.run_path(str(path), run_name="ssncompare_user_model")
+        namespace = runpy.run_path(script, run_name="ssncompare_user_model")
     except (Exception, SystemExit) as error:
-        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == script]
         line = f", line {frames[-1].lineno}" if frames else ""
         raise InputError(f"{path}{line}: {type(error).__name__}: {error}") from None
     finally:

@@ -1,5 +1,6 @@
 """Where tasks run: in processes on this machine, or on a Dask cluster."""
 
+import pickle
 import platform
 import threading
 from collections.abc import Generator, Sequence
@@ -11,6 +12,7 @@ from ssncompare.errors import InputError
 from ssncompare.result import Status
 from ssncompare.study.plan.fingerprint import source_digest
 from ssncompare.study.record import Record
+from ssncompare.study.run.folders import PackedFolder
 from ssncompare.study.run.isolation import Runner, Task
 
 _worker_thread = threading.local()
@@ -52,10 +54,15 @@ def run_on_cluster(tasks: Sequence[Task], address: str) -> Generator[tuple[int, 
     except (OSError, ValueError) as error:
         raise InputError(f"scheduler: no Dask scheduler answers at {address}: {error}") from None
     with client:
-        futures = {
-            client.submit(_run_on_worker, task, source_digest(), _python(), pure=False): index
-            for index, task in enumerate(tasks)
+        # As a task of its own, a folder is sent once, and outlives the loss of a worker.
+        folders = {
+            path: client.submit(pickle.loads, pickle.dumps(PackedFolder.of(path)), pure=False)
+            for path in {path for task in tasks for path in task.command_folders}
         }
+        futures = {}
+        for index, task in enumerate(tasks):
+            arguments = task, source_digest(), _python(), *map(folders.get, task.command_folders)
+            futures[client.submit(_run_on_worker, *arguments, pure=False)] = index
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 record = future.result()
@@ -71,7 +78,7 @@ def _python() -> str:
     return "{} {}.{}".format(platform.python_implementation(), *platform.python_version_tuple())
 
 
-def _run_on_worker(task: Task, source: str, python: str) -> bytes:
+def _run_on_worker(task: Task, source: str, python: str, *folders: PackedFolder) -> bytes:
     import distributed
 
     if python != _python():  # A task holds bytecode, which would crash another interpreter.
@@ -89,4 +96,4 @@ def _run_on_worker(task: Task, source: str, python: str) -> bytes:
 
     if not hasattr(_worker_thread, "runner"):
         _worker_thread.runner = Runner()
-    return _worker_thread.runner.run(task, cancelled)
+    return _worker_thread.runner.run(task, cancelled, folders)

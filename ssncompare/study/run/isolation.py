@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,8 +20,11 @@ from ssncompare.result import Status
 from ssncompare.study.environment import THREAD_VARIABLES, machine_memory
 from ssncompare.study.plan.runs import Run
 from ssncompare.study.record import Record
+from ssncompare.study.run.folders import PackedFolder
 from ssncompare.study.run.packing import packed
 
+FORKS = sys.platform == "linux"
+"""Windows cannot fork, and on macOS the system's libraries do not survive it."""
 _POLL_SECONDS = 0.02
 # Else glibc hands each temporary array back to the system, and the next one faults its pages in.
 _REUSE_MEMORY = {"MALLOC_TOP_PAD_": str(1 << 26), "MALLOC_MMAP_THRESHOLD_": str(1 << 25)}
@@ -47,6 +50,7 @@ class Task:
     modules: list[str]
     path: list[str]
     limits: Limits
+    command_folders: list[str]
 
     @classmethod
     def of(cls, run: Run, limits: Limits, reviewer: Run | None = None) -> "Task":
@@ -56,7 +60,7 @@ class Task:
         case = replace(run.case, solvers=[run.solver])
         try:
             functions = run.solver.function, *case.functions
-            pickled = packed((case, run.solver, run.n, *review), *functions)
+            pickled, folders = packed((case, run.solver, run.n, *review), *functions)
         except Exception as error:
             raise InputError(
                 f"{case.origin}: the model cannot be sent to another process ({error}); "
@@ -64,7 +68,7 @@ class Task:
             ) from None
         modules = [case.module_of(run.solver), run.engine and "ssncompare.nlp.ipopt"]
         path = [os.path.abspath(entry) for entry in sys.path]
-        return cls(pickled, run.solver.side, [m for m in modules if m], path, limits)
+        return cls(pickled, run.solver.side, [m for m in modules if m], path, limits, folders)
 
 
 class Runner:
@@ -73,13 +77,23 @@ class Runner:
     def __init__(self) -> None:
         self._launchers: dict[str, subprocess.Popen[bytes]] = {}
 
-    def run(self, task: Task, cancelled: Callable[[], bool]) -> bytes:
-        """The run's record, whatever became of it."""
+    def run(
+        self, task: Task, cancelled: Callable[[], bool], sent: Sequence[PackedFolder] = ()
+    ) -> bytes:
+        """The run's record, whatever became of it. A worker is `sent` the commands' folders."""
         with tempfile.TemporaryDirectory(prefix="ssncompare-", ignore_cleanup_errors=True) as name:
             folder = Path(name)
             (folder / "task.pickle").write_bytes(task.pickled)
             launcher = self._launcher(task.side)
-            request = {"folder": name, "modules": task.modules, "path": task.path}
+            copies = {each.path: str(each.place(folder / str(k))) for k, each in enumerate(sent)}
+            request = {
+                "folder": name,
+                "modules": task.modules,
+                "path": task.path,
+                "copies": copies,
+                "fork": FORKS,
+                "sweep": os.getpid(),
+            }
             try:
                 assert launcher.stdin is not None
                 with suppress(OSError):  # A launcher that has just died shows as a crash below.

@@ -1,8 +1,8 @@
 """The helper process that gives each run a process of its own.
 
 It imports the libraries once, and forks for each request that arrives on its standard input. Where
-forking is unsafe it serves one request itself and exits. It ends, with its child, when that input
-closes, so nothing outlives the sweep even if that is killed.
+forking is unsafe it serves one request itself and exits. It ends, with all that it has started,
+when the sweep ends, even if that is killed.
 
 A request names a folder, which holds `task.pickle` and receives `pid`, `log`, `record.npz` or
 `refusal`, and at last `exit`.
@@ -10,6 +10,7 @@ A request names a folder, which holds `task.pickle` and receives `pid`, `log`, `
 
 import faulthandler
 import gc
+import io
 import json
 import os
 import pickle
@@ -17,6 +18,8 @@ import select
 import signal
 import sys
 import threading
+import time
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
@@ -24,6 +27,7 @@ import psutil
 
 from ssncompare.errors import InputError
 from ssncompare.result import Status
+from ssncompare.study.plan.command import this_process
 from ssncompare.study.record import Record
 from ssncompare.study.run.packing import place_of
 from ssncompare.study.run.solving import solve_and_judge
@@ -35,10 +39,11 @@ def main() -> None:
         sys.path += [entry for entry in request["path"] if entry not in sys.path]
         for module in request["modules"]:
             import_module(module)
-        if sys.platform == "linux":
+        this_process.copies = request["copies"]
+        if request["fork"]:
             _serve_in_child(Path(request["folder"]))
         else:
-            threading.Thread(target=_exit_when_orphaned, daemon=True).start()
+            threading.Thread(target=_exit_with, args=[request["sweep"]], daemon=True).start()
             _serve(Path(request["folder"]))
             os._exit(0)
 
@@ -58,8 +63,15 @@ def _serve_in_child(folder: Path) -> None:
     _write(folder / "exit", str(os.waitstatus_to_exitcode(ended[1])).encode())
 
 
-def _exit_when_orphaned() -> None:
-    psutil.Process(os.getppid()).wait()
+def _exit_with(pid: int) -> None:
+    """The sweep need not be the parent: on Windows, a virtual environment's python.exe is."""
+    with suppress(psutil.NoSuchProcess):
+        sweep = psutil.Process(pid)
+        while sweep.is_running() and sweep.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
+    for program in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            program.kill()
     os._exit(1)
 
 
@@ -67,15 +79,21 @@ def _serve(folder: Path) -> None:
     log = os.open(folder / "log", os.O_WRONLY | os.O_CREAT)
     os.dup2(log, 1)
     os.dup2(log, 2)
+    # The log is read as UTF-8, and the console's code page may lack what a solver prints.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     faulthandler.enable()
     _write(folder / "pid", str(os.getpid()).encode())
     try:
-        case, *others = pickle.loads((folder / "task.pickle").read_bytes())
-        judged = solve_and_judge(case, *others)
+        case, solver, *others = pickle.loads((folder / "task.pickle").read_bytes())
+        judged = solve_and_judge(case, solver, *others)
         peak = _peak_megabytes()
         with case.importing():
             record = judged.record(with_fields=case.in_python)
         record.row["peak_mb"] = peak
+        record.ran_a_program = this_process.ran_a_program
+        record.own_counts = list(judged.result.counts) if solver.function else []
     except InputError as error:
         _write(folder / "refusal", str(error).encode())
         return

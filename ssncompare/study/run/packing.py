@@ -7,26 +7,47 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any
 
 import cloudpickle
 
-from ssncompare.study.plan.fingerprint import is_users_file, is_users_module
+from ssncompare.study.plan.command import Command
+from ssncompare.study.plan.fingerprint import is_users_file, is_users_module, names_in
 
 
 class _Pickler(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.command_folders: set[Path] = set()
+
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Command):
+            self.command_folders.add(value.folder)
+        if isinstance(value, FunctionType) and _makes_a_command(value):
+            file = value.__globals__.get("__file__")
+            self.command_folders.add(Path(file).resolve().parent if file else Path.cwd())
         if isinstance(value, CodeType):  # cloudpickle would drop the name of its file.
             return marshal.loads, (marshal.dumps(value),)
         return super().reducer_override(value)
 
 
-def packed(value: object, *functions: object) -> bytes:
-    """With the modules of these functions whole, since another process may not find them."""
+def _makes_a_command(function: FunctionType) -> bool:
+    if not is_users_module(function.__module__):
+        return False
+    names = names_in(function.__code__)
+    return "Command" in names or any(function.__globals__.get(name) is Command for name in names)
+
+
+def packed(value: object, *functions: object) -> tuple[bytes, list[str]]:
+    """The pickle, and the folders of the commands in it.
+
+    It holds the modules of these functions whole, since another process may not find them.
+    """
+    pickler = _Pickler(buffer := io.BytesIO())
     with _sent_by_value(functions):
-        _Pickler(buffer := io.BytesIO()).dump(value)
-    return buffer.getvalue()
+        pickler.dump(value)
+    return buffer.getvalue(), sorted(map(str, pickler.command_folders))
 
 
 @contextmanager

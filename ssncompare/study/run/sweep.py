@@ -13,7 +13,6 @@ from ssncompare.result import Status
 from ssncompare.study.conclude.tables import disputes
 from ssncompare.study.conclude.verdict import verdict
 from ssncompare.study.plan.case import Case
-from ssncompare.study.plan.command import Command
 from ssncompare.study.plan.runs import Run, check_runs, plan_runs
 from ssncompare.study.record import Record
 from ssncompare.study.run.executors import run_locally, run_on_cluster
@@ -94,14 +93,14 @@ class Sweep:
     ) -> None:
         """Add a row for each run, unless it ends with a status that is `dropped`."""
         for run in runs:
-            # Nothing shows whether another program's code has changed.
-            resumes = self.execution.resume and not isinstance(run.solver.function, Command)
             if (
-                resumes
+                self.execution.resume
                 and folder
                 and (stored := folder.results.records.get(run.key))
                 and stored.converged
                 and not stored.restored
+                # Nothing shows whether another program's code has changed.
+                and not stored.ran_a_program
             ):
                 results.add(stored)
         pending = [run for run in runs if run.key not in results.records]

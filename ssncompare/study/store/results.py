@@ -21,6 +21,7 @@ from ssncompare.study.conclude.tables import (
 from ssncompare.study.environment import describe_environment
 from ssncompare.study.plan.case import Case
 from ssncompare.study.plan.fingerprint import digest
+from ssncompare.study.plan.outline import defining_file, outline
 from ssncompare.study.record import Record
 
 FORMAT = 3
@@ -48,6 +49,8 @@ def describe_case(case: Case) -> dict[str, Any]:
         "former_definition": None
         if case.former_definition is None
         else digest(case.former_definition),
+        "data": outline(case.definition),
+        "file": defining_file(case),
         "fingerprint": case.fingerprint,
         "model": case.description,
         "inputs": inputs,
