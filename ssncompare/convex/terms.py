@@ -14,7 +14,6 @@ from ssncompare.arrays import Array, Mask
 from ssncompare.space.pointwise import excess, shrink, violated
 from ssncompare.space.scale import ROUNDING
 
-_TOUCHING = 1e-6
 _SNAP = 1e-7
 
 
@@ -314,8 +313,3 @@ class MaximumNorm(Term):
         rise = self.weights @ (border * change)
         level = abs(np.abs(multiplier).max() + np.abs(border).max() * rise)
         return np.clip(multiplier + diagonal * change + border * rise, -level, level)
-
-
-def touches(values: Array, bound: Array | float, scale: float = 0.0) -> Mask:
-    """Where values are at a bound, as nearly as an interior-point method gets."""
-    return np.abs(values - bound) <= _TOUCHING * max(np.ptp(values), scale)

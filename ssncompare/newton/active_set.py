@@ -3,16 +3,17 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ssncompare.arrays import Array
-from ssncompare.convex.composite import Composite
-from ssncompare.convex.terms import Piecewise
+from ssncompare.linalg.operators import Operator
+from ssncompare.newton.augmented_lagrangian import Iterate, magnitudes, shrunk
 from ssncompare.newton.continuation import follow_path
-from ssncompare.newton.lagrangian import Iterate, Lagrangian, magnitudes, shrunk
 from ssncompare.newton.loop import Outcome, Point, System
 from ssncompare.space.pointwise import violated
+from ssncompare.statement.terms.base import Values
 
 
 @dataclass
@@ -28,17 +29,16 @@ class Partition(Point):
 class ActiveSet(System[Partition]):
     """Newton's method for Qx + λ = f, λ = max(0, λ + c(x − upper)) + min(0, λ + c(x − lower))."""
 
-    def __init__(self, form: Composite, diagonal: Array) -> None:
-        """`diagonal` is that of Q. Any c gives the same iterates after the first; this one makes
-        the first active set a projected Jacobi step, and no node jump from bound to bound."""
-        (part,) = form.parts
-        assert isinstance(part.term, Piecewise)
-        self.form, self.diagonal, self.lower, self.upper = (
-            form,
-            diagonal,
-            part.term.low,
-            part.term.high,
-        )
+    def __init__(
+        self, hessian: Operator, load: Array, lower: Values, upper: Values, diagonal: Array
+    ) -> None:
+        """Of Q, only products and the `diagonal` are needed, and c is that diagonal.
+
+        Any c gives the same iterates after the first. This one makes the first active set that of
+        a projected Jacobi step, and lets no node jump from bound to bound.
+        """
+        self.hessian, self.load, self.diagonal = hessian, load, diagonal
+        self.lower, self.upper = lower, upper
 
     @abstractmethod
     def solve(self, point: Partition, rhs: Array) -> Array:
@@ -48,7 +48,7 @@ class ActiveSet(System[Partition]):
     def residual(self, point: Partition) -> float: ...
 
     def evaluate(self, x: Array) -> Partition:
-        return self.partition(x, self.form.load - self.form.hessian @ x)
+        return self.partition(x, self.load - self.hessian @ x)
 
     def partition(self, x: Array, force: Array, active: Array | None = None) -> Partition:
         below, above = self.lower - x, self.upper - x
@@ -59,7 +59,7 @@ class ActiveSet(System[Partition]):
         return point
 
     def direction(self, point: Partition) -> Array:
-        rhs = point.force - self.form.hessian @ point.move if point.move.any() else point.force
+        rhs = point.force - self.hessian @ point.move if point.move.any() else point.force
         return point.move + point.inactive * self.solve(point, point.inactive * rhs)
 
     def step(self, point: Partition, direction: Array) -> tuple[float, Partition]:
@@ -67,7 +67,7 @@ class ActiveSet(System[Partition]):
         bound = np.where(point.active > 0, self.upper, self.lower)
         x = np.where(point.inactive, point.x + direction, bound)
         # An increment keeps the force's rounding errors, where a fresh product would draw new ones.
-        force, load = point.force - self.form.hessian @ direction, self.form.load
+        force, load = point.force - self.hessian @ direction, self.load
         peak = np.maximum(point.peak, magnitudes(point.x, load - point.force))
         if shrunk(peak, magnitudes(x, load - force)):
             return 1.0, self.evaluate(x)
@@ -75,7 +75,7 @@ class ActiveSet(System[Partition]):
 
 
 def moreau_yosida_path(
-    system: Lagrangian, start: Array, *, first: float, last: float, factor: float
+    system: Any, start: Array, *, first: float, last: float, factor: float
 ) -> Iterator[tuple[float, Outcome[Iterate]]]:
     """The solutions without multipliers, for a growing penalty."""
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ssncompare.arrays import Array, Fields, Indices, Mask
 from ssncompare.convex.bounds import control_radius
-from ssncompare.convex.terms import Piecewise, touches
+from ssncompare.convex.terms import Piecewise
 from ssncompare.errors import InputError, located
 from ssncompare.model.boundary import PartNames
 from ssncompare.model.cell_counts import nested_on_doubling
@@ -28,6 +28,7 @@ from ssncompare.result import Result
 from ssncompare.space.base import evaluate
 from ssncompare.space.box import NodeGrid
 from ssncompare.space.panels import Panel
+from ssncompare.space.pointwise import touches
 from ssncompare.space.sample import Sample, describe_point, norm
 from ssncompare.space.scale import ROUNDING, floored_ratio
 

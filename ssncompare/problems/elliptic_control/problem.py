@@ -12,7 +12,7 @@ import numpy as np
 
 from ssncompare.arrays import Array, Fields, Mask
 from ssncompare.convex.bounds import control_radius, error_radius
-from ssncompare.convex.terms import box, touches
+from ssncompare.convex.terms import box
 from ssncompare.linalg.choice import LinearSolver
 from ssncompare.linalg.stiffness import plus
 from ssncompare.model.fields import (
@@ -28,7 +28,7 @@ from ssncompare.problems.latex import between, subject_to, total, used
 from ssncompare.result import Result
 from ssncompare.space.outline import along_boundary
 from ssncompare.space.panels import Curves, Panel
-from ssncompare.space.pointwise import excess, shrink
+from ssncompare.space.pointwise import excess, shrink, touches
 from ssncompare.space.sample import Sample
 from ssncompare.space.scale import ROUNDING, floored_ratio
 

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from ssncompare.arrays import Fields
-from ssncompare.convex.terms import touches
 from ssncompare.linalg.stiffness import inclusions_of
 from ssncompare.nlp.program import Optimum, Program, in_both_languages
 from ssncompare.problems.measure_control.problem import MeasureControl
+from ssncompare.space.pointwise import touches
 
 _EPSILON = np.finfo(float).eps
 _LARGEST_ROUNDING = 1e-6

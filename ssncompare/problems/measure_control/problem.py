@@ -11,12 +11,13 @@ import numpy as np
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.convex.composite import Part
-from ssncompare.convex.terms import box, touches
+from ssncompare.convex.terms import box
 from ssncompare.model.fields import FieldValue, Positive
 from ssncompare.model.schema import ModelTables, Table
 from ssncompare.problems.tracking import TrackingProblem
 from ssncompare.result import Result
 from ssncompare.space.panels import Panel
+from ssncompare.space.pointwise import touches
 
 
 class MeasureData(Table):

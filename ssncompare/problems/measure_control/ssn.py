@@ -42,7 +42,8 @@ class Support(ActiveSet):
 
     def __init__(self, problem: MeasureControl, penalised: Penalised) -> None:
         operator = problem.operator
-        super().__init__(problem.dual, operator.stiffness.power(2) @ (1 / operator.weights))
+        self.form, diagonal = problem.dual, operator.stiffness.power(2) @ (1 / operator.weights)
+        super().__init__(self.form.hessian, self.form.load, -problem.alpha, problem.alpha, diagonal)
         self.problem, self.matrix = problem, penalised.matrix
 
     def solve(self, point: Partition, rhs: Array) -> Array:

@@ -24,7 +24,9 @@ class Contact(ActiveSet):
     """By the capacitance method where sine transforms apply, else by a factorisation."""
 
     def __init__(self, problem: Obstacle) -> None:
-        super().__init__(problem.form, problem.operator.stiffness.diagonal())
+        matrix, origin = problem.operator.stiffness, problem.origin
+        lower, upper = problem.lower - origin, problem.upper - origin
+        super().__init__(matrix, problem.form.load, lower, upper, matrix.diagonal())
         self.problem = problem
 
     def residual(self, point: Partition) -> float:

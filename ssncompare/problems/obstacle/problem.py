@@ -11,7 +11,7 @@ import numpy as np
 
 from ssncompare.arrays import Array, Fields, Mask, Sparse
 from ssncompare.convex.composite import Composite, Part
-from ssncompare.convex.terms import box, touches
+from ssncompare.convex.terms import box
 from ssncompare.errors import InputError, warn_without_effect
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
 from ssncompare.linalg.verified import VerifiedSolver
@@ -26,6 +26,7 @@ from ssncompare.space.box import NodeGrid
 from ssncompare.space.operator import EllipticOperator
 from ssncompare.space.outline import along_boundary
 from ssncompare.space.panels import Panel
+from ssncompare.space.pointwise import touches
 from ssncompare.space.sample import describe_point
 from ssncompare.space.scale import Scale
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from ssncompare.arrays import Array, Fields, Indices, Mask, Sparse
 from ssncompare.convex.composite import Composite, Part
-from ssncompare.convex.terms import touches
 from ssncompare.errors import InputError
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
 from ssncompare.linalg.verified import VerifiedSolver
@@ -27,7 +26,7 @@ from ssncompare.result import Result
 from ssncompare.space.base import Coefficients
 from ssncompare.space.operator import EllipticOperator
 from ssncompare.space.panels import Map, Panel
-from ssncompare.space.pointwise import shrink
+from ssncompare.space.pointwise import shrink, touches
 from ssncompare.space.scale import Scale
 
 
