@@ -5,17 +5,15 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import fields as dataclass_fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ssncompare.api.paraview import write_for_paraview
 from ssncompare.arrays import Array, Fields
-from ssncompare.errors import InputError, PictureWarning, SolveError, optional_picture
-from ssncompare.problems.base import JudgedProblem
+from ssncompare.errors import InputError, PictureWarning, SolveError, located, optional_picture
 from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
-from ssncompare.problems.ode import OdeProblem
 from ssncompare.report.findings import history_log
 from ssncompare.report.markup import slug
 from ssncompare.result import Status, Step
@@ -26,31 +24,42 @@ from ssncompare.study.store.files import csv_text, write_atomically
 from ssncompare.study.store.folder import make_folder
 from ssncompare.study.store.ledger import ledger_of
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 class Solution:
     """An answer that the judge has accepted."""
 
     def __init__(self, run: Run, judged: Judged) -> None:
         self._run, self._judged = run, judged
-        problem, result = judged.problem, judged.result
         self.status: Status = judged.status
         self.message: str = judged.message
         """What the judge has to add, such as a singular arc."""
         self.objective: float = judged.objective
         self.residual: float = judged.residual
-        self.iterations: int = result.iterations
+        self.iterations: int = judged.result.iterations
         self.scalars: dict[str, float] = judged.scalars
         """The problem's own numbers, such as c or tau."""
         self.history: pd.DataFrame = history_table(judged)
-        self.fields: Fields = dict(result.fields)
+        fields, points = judged.presented()
+        self.fields: Fields = fields
         """For a problem on a domain, nodal fields have a value for each row of `points`."""
-        self.points: Array | None = judged.sample.points if judged.sample else None
-        if isinstance(problem, JudgedProblem):
-            self.fields = problem.presented(result.fields)
-        if isinstance(problem, OdeProblem) and self.points is not None:
-            self.points = problem.nodes[:, None]
-        if isinstance(problem, PdeProblem):
-            self.points = problem.space.points
+        self.points: Array | None = points
+
+    def plot(self, field: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """A Matplotlib figure of the solution: its first picture, or the one named by `field`.
+
+        With `ax`, it is drawn into those axes, and their figure is returned.
+        """
+        from ssncompare.report.plots import plot_panel
+
+        panels, fault = pictures_of(self._judged.problem, self._judged.result)
+        with located("plot"):
+            if not panels:
+                raise InputError(fault or "this problem defines no pictures")
+            return plot_panel(panels, field, ax)
 
     def save(self, folder: str | Path) -> list[Path]:
         """Write the fields (.npz, and .vtu on a domain), the history and pictures; name them.

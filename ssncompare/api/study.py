@@ -2,15 +2,19 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ssncompare.errors import InputError, suggestion
+from ssncompare.api.pivot import Names, chosen, pivot
+from ssncompare.arrays import Fields
+from ssncompare.errors import InputError, located
 from ssncompare.report import findings
 from ssncompare.report.headline import headline
 from ssncompare.report.markup import Table, one_line
+from ssncompare.study.columns import RUN
 from ssncompare.study.conclude.tables import CaseKey, Tables
 from ssncompare.study.plan.runs import ModelSource, plan_cases
 from ssncompare.study.run.isolation import Limits
@@ -20,6 +24,7 @@ from ssncompare.study.store.folder import Folder, locked, read_tables
 from ssncompare.study.store.results import Results
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _PICTURED_CASES = 4
@@ -67,26 +72,62 @@ class Study:
             target.add_all(records)
             return _write_report(target.finish(), path)
 
-    def plot(
-        self, kind: str = "counts", model: str | None = None, parameters: str | None = None
-    ) -> "Figure":
-        """A Matplotlib figure: counts, error, time, history, solution, difference or profile.
+    def table(
+        self, values: str = "counts", rows: Names = None, columns: Names = None, **where: Any
+    ) -> pd.DataFrame:
+        """A table of `counts`, `errors` with their orders, `orders`, or any column of `runs`.
 
-        `model` and `parameters` choose among several cases, as in the columns of those names.
+        `rows` and `columns` each name one or several columns, such as "alpha" and "h". Further
+        keywords choose runs, as in solver="ssn" or norm=["L2", "H1"]. Whatever else tells two
+        runs apart becomes an outer level of the rows. A failed run has no count.
         """
-        from ssncompare.report import notebook
+        with located("table"):
+            return pivot(self._tables, values, rows, columns, where)
 
-        if kind not in notebook.KINDS:
-            raise InputError(f"plot: unknown kind '{kind}'; {suggestion(kind, notebook.KINDS)}")
-        keys = [
-            key for key in self._cases() if model in (None, key[0]) and parameters in (None, key[1])
-        ]
-        if not keys or (len(keys) > 1 and kind != "profile"):
-            cases = ", ".join(findings.case_name(*key) for key in self._cases())
-            raise InputError(f"plot: choose one case by model and parameters, from {cases}")
-        for _, figure in notebook.figures(self._tables, keys[0], [kind]):
-            return figure
-        raise InputError(f"plot: these runs give no '{kind}': too few have converged with its data")
+    def plot(
+        self,
+        kind: str = "counts",
+        model: str | None = None,
+        parameters: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        field: str | None = None,
+        norm: str | None = None,
+        **where: Any,
+    ) -> "Figure":
+        """A Matplotlib figure: counts, sweep, error, time, history, solution, difference, profile.
+
+        `model`, `parameters` and further keywords choose runs by the columns of those names.
+        `field` and `norm` choose errors, and `field` also chooses a picture of the solution.
+        With `ax`, the plot is drawn into those axes, and their figure is returned.
+        """
+        from ssncompare.report.plots import plot_study
+
+        with located("plot"):
+            runs = chosen(self.runs, {"model": model, "parameters": parameters, **where})
+            return plot_study(self._tables, runs, kind, field, norm, ax)
+
+    def fields(self, **where: Any) -> Fields:
+        """One run's fields, with the `points` that they belong to.
+
+        Keywords choose the run, as in solver="casadi", n=32, alpha=1e-3. By default it is the
+        first solver's on its finest grid. A failed run has its fields as the solver left them.
+        """
+        with located("fields"):
+            runs = chosen(self.runs, where)
+            cases = dict.fromkeys(zip(runs["model"], runs["parameters"], strict=True))
+            if len(cases) > 1:
+                names = ", ".join(findings.case_name(*key) for key in cases)
+                raise InputError(f"choose one case by model and parameters, from {names}")
+            run = runs[runs["solver"] == runs["solver"].iloc[0]].sort_values("n").iloc[-1]
+            record = self._results.records.get(tuple(run[RUN]))
+            if record is None or not record.answer:
+                raise InputError(
+                    f"no fields are stored for {run['solver']} at n = {run['n']}. A run keeps none "
+                    "if it gave no answer, has over two million values, or comes from an earlier "
+                    "release; `ssncompare.solve` gives them"
+                )
+            return deepcopy(record.answer)
 
     def _cases(self) -> list[CaseKey]:
         return list(dict.fromkeys(zip(self.runs["model"], self.runs["parameters"], strict=True)))
@@ -101,12 +142,8 @@ class Study:
         from ssncompare.report import notebook
 
         tables = [*self._counts().values(), *[findings.fault_table(self._tables)] * (not self.ok)]
-        kinds = "counts", "history", "difference"
-        shown = (
-            f
-            for key in self._cases()[:_PICTURED_CASES]
-            for f in notebook.figures(self._tables, key, kinds)
-        )
+        cases = self._cases()[:_PICTURED_CASES]
+        shown = (figure for key in cases for figure in notebook.figures(self._tables, key))
         return notebook.cell(" ".join(headline(self._tables)), tables, shown)
 
     def __repr__(self) -> str:

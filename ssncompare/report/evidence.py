@@ -79,6 +79,8 @@ def residual_ratios(history: pd.DataFrame) -> Array:
 def format_ratio(ratio: float) -> str:
     if not np.isfinite(ratio):
         return "–"
+    if 0.99 < ratio < 1:
+        return f"{ratio:.4f}"
     return format(ratio, ".2g" if 0.01 <= ratio < 99 or ratio == 0 else ".1e")
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ssncompare.report.markup import Math, Table, number, seconds, size_heading
+from ssncompare.report.markup import Math, Table, at_most, number, seconds, size_heading
 from ssncompare.report.sentences import is_swept, verdict_name
 from ssncompare.result import Status
 from ssncompare.study.columns import CASE
@@ -68,7 +68,7 @@ def counts_table(runs: pd.DataFrame, summary: pd.DataFrame, name: str) -> Table:
                 shown_verdict(s),
                 _shown_rate(s),
                 _agreement_cell(own),
-                number(own["difference"].max() if s.failures else s.difference, ".1e"),
+                at_most(own["difference"].max() if s.failures else s.difference),
                 number(s.order, ".2f"),
             ]
         )

@@ -67,7 +67,7 @@ def _worst_faults(tables: Tables) -> Iterator[str]:
     for (*key, converged), runs in list(groups)[:_NAMED]:
         worst, sizes = runs.iloc[0], listed(sorted(runs["n"]))
         verb = "converged to another answer than the other side" if converged else "failed"
-        sentence = f"{_subject(tables, key)} {verb} for n = {sizes}."
+        sentence = f"The solver {_subject(tables, key)} {verb} for n = {sizes}."
         places = [clause for clause in worst["message"].split("; ") if DIFFERS_MOST in clause]
         if worst["difference"] > FIELD_LIMIT:
             other = "IPOPT's" if worst["side"] == "newton" else "the hand-coded solver's"
@@ -105,9 +105,9 @@ def _linear_rates(tables: Tables) -> Iterator[str]:
         runs = series.sort_values("n")[RUN].itertuples(index=False, name=None)
         if key in own and series_rate([rates.get(run, "undecided") for run in runs]) == "linear":
             yield (
-                f"{_subject(tables, key)} converges only linearly. If it is meant to be a Newton "
-                "method, test its derivative with ssncompare.check_derivative, and check that "
-                "its linear systems are solved accurately."
+                f"The solver {_subject(tables, key)} converges only linearly. If it is meant to be "
+                "a Newton method, test its derivative with ssncompare.check_derivative, and check "
+                "that its linear systems are solved accurately."
             )
 
 
@@ -123,6 +123,9 @@ def _agreement(runs: pd.DataFrame, faults: pd.DataFrame) -> str:
     if runs["agrees"].isna().all():
         if len(faults) and faults["message"].str.endswith(SIDES_AGREE).all():
             return f"The model's own check rejects every answer, but {SIDES_AGREE}."
+        if runs["side"].nunique() == 1:
+            missing = "IPOPT" if runs["side"].iloc[0] == "newton" else "a hand-coded solver"
+            return f"Nothing was compared, because the study has no run of {missing}."
         return "Nothing was compared: on no grid did both a hand-coded solver and IPOPT converge."
     if agreeing.empty:
         return ""

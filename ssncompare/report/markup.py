@@ -95,6 +95,8 @@ def number(value: Any, spec: str) -> str:
 
 def at_most(value: float) -> str:
     """Two digits, rounded up, so that a bound stays true."""
+    if pd.isna(value):
+        return ""
     text = f"{value:.1e}"
     if float(text) < value:
         text = f"{float(text) + 10.0 ** (int(text.split('e')[1]) - 1):.1e}"
@@ -119,6 +121,13 @@ def symbol(name: str) -> str:
     """A parameter's name, as a Greek letter if it spells one."""
     letter = _GREEK_LETTERS.get(name.removeprefix("data.").removeprefix("parameters."))
     return Math(letter, _LATEX[letter]) if letter else name
+
+
+def mesh_size(h: float) -> str:
+    """As a fraction such as 1/64, where it is one."""
+    if 0 < h < 0.75 and abs(1 / h - round(1 / h)) < 1e-9 / h:
+        return f"1/{round(1 / h)}"
+    return f"{h:.3g}"
 
 
 def power_of_ten(exponent: int) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jinja2
 
-from ssncompare.report.markup import Table, latex, markdown
+from ssncompare.report.markup import Table, markdown
 
 
 def render(template: str, **values: Any) -> str:
@@ -27,5 +27,5 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters |= {"md": markdown, "tex": latex}
+    environment.filters |= {"md": markdown}
     return environment

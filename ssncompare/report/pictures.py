@@ -5,26 +5,26 @@ from typing import Any
 
 import numpy as np
 from matplotlib import patheffects
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.tri import Triangulation
 
-from ssncompare.report.markup import one_line
-from ssncompare.report.style import PALETTE, chart, legend, logarithmic
+from ssncompare.report.style import PALETTE, chart, figure_of, label_axes, legend, logarithmic
 from ssncompare.space.panels import Curves, Map, Panel
 
 _OUTLINES = ("#000000", "#009E73", "#E69F00", "#CC79A7")
 _HALO: Any = [patheffects.withStroke(linewidth=2.2, foreground="white")]
 
 
-def draw(panel: Panel) -> Figure:
-    return _map(panel) if isinstance(panel, Map) else _curves(panel)
+def draw(panel: Panel, ax: Axes | None = None) -> Figure:
+    return _map(panel, ax) if isinstance(panel, Map) else _curves(panel, ax)
 
 
-def _map(panel: Map) -> Figure:
-    figure = Figure(figsize=(4.4, 3.7))
-    axes = figure.add_axes((0.14, 0.2, 0.66, 0.72))
-    axes.set(title=one_line(panel.title), xlabel=panel.x_label, ylabel=panel.y_label)
+def _map(panel: Map, ax: Axes | None) -> Figure:
+    axes = ax or Figure(figsize=(4.4, 3.7)).add_axes((0.14, 0.2, 0.66, 0.72))
+    figure = figure_of(axes)
+    label_axes(axes, panel.title, panel.x_label, panel.y_label)
     colours, lines = _colours(panel), {}
     image: Any
     outline: Any
@@ -49,12 +49,17 @@ def _map(panel: Map) -> Figure:
         panel.y
     ) < 10:
         axes.set_aspect("equal")
-    axes.apply_aspect()
-    place = axes.get_position()
-    bar = figure.colorbar(image, figure.add_axes((0.83, place.y0, 0.03, max(place.height, 0.3))))
+    if ax is None:
+        axes.apply_aspect()
+        place = axes.get_position()
+        bar = figure.colorbar(
+            image, figure.add_axes((0.83, place.y0, 0.03, max(place.height, 0.3)))
+        )
+    else:
+        bar = ax.figure.colorbar(image, ax=ax)
     bar.ax.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
     bar.ax.yaxis.set_offset_position("left")
-    legend(figure, lines)
+    legend(figure, lines, ax)
     return figure
 
 
@@ -68,8 +73,8 @@ def _colours(panel: Map) -> dict[str, Any]:
     return {"cmap": "viridis"}
 
 
-def _curves(panel: Curves) -> Figure:
-    figure, axes = chart(panel.title, panel.x_label, panel.y_label)
+def _curves(panel: Curves, ax: Axes | None) -> Figure:
+    figure, axes = chart(panel.title, panel.x_label, panel.y_label, ax)
     entries: dict[str, Any] = {}
     for (label, (x, y)), colour in zip(panel.lines.items(), cycle(PALETTE)):
         y = np.where(np.asarray(y) > 0, y, np.nan) if panel.log_y else y
@@ -88,5 +93,5 @@ def _curves(panel: Curves) -> Figure:
         logarithmic(axes, "x")
     if panel.log_y and any((np.asarray(y) > 0).any() for _, y in panel.lines.values()):
         logarithmic(axes, "y")
-    legend(figure, entries)
+    legend(figure, entries, ax)
     return figure

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 
-from ssncompare.report.charts import Styles
+from ssncompare.report.charts import Chart, Styles
 from ssncompare.report.style import chart, legend, logarithmic
 from ssncompare.result import Status
 from ssncompare.study.columns import CASE
@@ -24,12 +24,14 @@ def time_ratios(runs: pd.DataFrame) -> pd.DataFrame:
     return times.div(times.min(axis=1), axis=0).fillna(np.inf)
 
 
-def performance_profile(runs: pd.DataFrame, styles: Styles) -> tuple[str, Figure] | None:
+def performance_profile(runs: pd.DataFrame, styles: Styles, ax: Axes | None = None) -> Chart:
     """Its caption and figure, if several solvers share several models."""
     ratios = time_ratios(runs)
     if ratios.shape[1] < 2 or (models := ratios.index.unique("model").size) < 2:
         return None
-    figure, axes = chart("Performance profile", "time over the fastest solver's", "share of runs")
+    figure, axes = chart(
+        "Performance profile", "time over the fastest solver's", "share of runs", ax
+    )
     end, lines = 1.5 * ratios[np.isfinite(ratios)].fillna(1).max(axis=None), {}
     for solver, column in ratios.items():
         factors = np.unique([1, *column[column < end], end])
@@ -37,7 +39,7 @@ def performance_profile(runs: pd.DataFrame, styles: Styles) -> tuple[str, Figure
         (lines[solver],) = axes.step(factors, shares, where="post", color=styles[solver]["color"])
     axes.set_ylim(-0.02, 1.02)
     logarithmic(axes, "x")
-    legend(figure, lines)
+    legend(figure, lines, ax)
     caption = (
         "The share of runs that each solver finishes within a factor of the fastest, on the "
         f"{len(ratios)} grids of {models} models that all of these solvers ran."

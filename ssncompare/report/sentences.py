@@ -94,18 +94,20 @@ def _counts(series: Any, runs: pd.DataFrame) -> str:
     opening = f"took {_steps(runs, 'iterations')}. {_behaviour(name).capitalize()}"
     if name == "undecided":
         return f"{opening}: {series.reason}. Run n = {series.next_size} next."
-    if name == "falling":
+    if name == "falling" or runs["iterations"].nunique() == 1:
         return f"{opening}."
     if name == "growing" and pd.isna(series.exponent):
         opening += ", though neither like log n nor like a power of n"
     elif name == "growing":
         return f"{opening}, like n^{series.exponent:.2f}."
+    if is_swept(series, "rise"):
+        return f"{opening}."
     grids = "the counts"
     if runs["n"].max() > 17 * runs["n"].min():
         grids += " of the finest grids"
     return (
-        f"{opening}: a line fitted to {grids} has a slope of {series.rise_low:+z.1f} to "
-        f"{series.rise_high:+z.1f} steps for each doubling of n."
+        f"{opening}: a line fitted to {grids} changes by {series.rise:+z.1f} steps for each "
+        f"doubling of n (80 % bounds: {series.rise_low:+z.1f} and {series.rise_high:+z.1f})."
     )
 
 

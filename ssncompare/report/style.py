@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -40,6 +40,7 @@ _SPARE = (("#332288", "p"), ("#117733", "<"), ("#882255", ">"), ("#999933", "*")
 _RC: Any = {
     "font.size": 9,
     "axes.titlesize": 9.5,
+    "axes.titley": 1.0,  # Otherwise each drawing measures all tick labels to place the title.
     "legend.fontsize": 8,
     "legend.frameon": False,
     "axes.spines.top": False,
@@ -68,22 +69,41 @@ def solver_styles(solvers: Iterable[str]) -> dict[str, dict[str, Any]]:
     return {name: {"color": colour, "marker": mark} for name, (colour, mark) in chosen.items()}
 
 
-def chart(title: str, x_label: str, y_label: str) -> tuple[Figure, Axes]:
-    """One pair of axes with room for `legend` below. Fitted margins would draw far slower."""
-    figure = Figure(figsize=(4.4, 3.7))
-    axes = figure.add_axes((0.16, 0.27, 0.8, 0.65))
-    axes.set(title=one_line(title), xlabel=x_label, ylabel=y_label, axisbelow=True)
-    axes.grid()
-    return figure, axes
+def chart(title: str, x_label: str, y_label: str, ax: Axes | None = None) -> tuple[Figure, Axes]:
+    """The caller's axes, or new ones with room for `legend` below. Fitted margins draw slowly."""
+    axes = ax or Figure(figsize=(4.4, 3.7)).add_axes((0.16, 0.27, 0.8, 0.65))
+    label_axes(axes, title, x_label, y_label)
+    axes.set_axisbelow(True)
+    axes.grid(True, color=_RC["grid.color"])
+    return figure_of(axes), axes
 
 
-def legend(figure: Figure, entries: dict[str, Any]) -> None:
-    if entries:
-        columns = 3 if max(map(len, entries)) <= 16 else 2
-        # Matplotlib would hide a label that begins with an underscore.
-        labels = [f" {one_line(label)}" for label in entries]
-        spacing: Any = {"columnspacing": 1.0, "handletextpad": 0.3, "labelspacing": 0.25}
-        figure.legend(list(entries.values()), labels, loc="lower center", ncols=columns, **spacing)
+def label_axes(axes: Axes, title: str, x_label: str, y_label: str) -> None:
+    """A dollar sign in a user's name must not start a formula, in the caller's axes either."""
+    axes.set(title=one_line(title), xlabel=x_label, ylabel=y_label)
+    for text in (axes.title, axes.xaxis.label, axes.yaxis.label):
+        if "$" in text.get_text():
+            text.set_parse_math(False)
+
+
+def figure_of(axes: Axes) -> Figure:
+    """The whole figure, also if the axes lie in a part of it."""
+    part: Any = axes.figure
+    return part.figure
+
+
+def legend(figure: Figure, entries: dict[str, Any], ax: Axes | None = None) -> None:
+    """Below a figure of ours, or within the caller's axes."""
+    if not entries:
+        return
+    # Matplotlib would hide a label that begins with an underscore.
+    handles, labels = list(entries.values()), [f" {one_line(label)}" for label in entries]
+    spacing: Any = {"columnspacing": 1.0, "handletextpad": 0.3, "labelspacing": 0.25}
+    if ax is None:
+        columns = 3 if max(map(len, entries)) <= 16 and len(entries) != 4 else 2
+        figure.legend(handles, labels, loc="lower center", ncols=columns, **spacing)
+    else:
+        ax.legend(handles, labels, fontsize="small", **spacing)
 
 
 def logarithmic(axes: Axes, which: str) -> None:
@@ -98,11 +118,27 @@ def logarithmic(axes: Axes, which: str) -> None:
     else:
         axis.set_major_locator(ticker.MaxNLocator(5))
     axis.set_minor_locator(ticker.NullLocator())
-    axis.set_major_formatter(lambda value, _: _tick(value))
+    decimal = low >= 2e-3 and high < 1e4
+    axis.set_major_formatter(lambda value, _: f"{value:g}" if decimal else _power(value))
 
 
-def _tick(value: float) -> str:
-    if value <= 0 or 1e-2 <= value < 1e3:
+def grid_ticks(axes: Axes, labels: Mapping[Any, str]) -> None:
+    """A tick for each grid on a logarithmic x axis, as far as the labels have room."""
+    places = sorted(labels)
+    points = 72 * axes.get_position().width * figure_of(axes).get_figwidth()
+    label_points = 0.64 * matplotlib.rcParams["font.size"] * (max(map(len, labels.values())) + 0.5)
+    room = np.ptp(np.log(axes.get_xlim())) * label_points / points
+    if (np.diff(np.log(places)) < room).any():
+        room = max(room, np.log(1.9))  # Sizes that double read better than an uneven choice.
+    kept = places[:1]
+    for place in places[1:]:
+        if np.log(place / kept[-1]) >= room:
+            kept.append(place)
+    axes.set_xticks(kept, [labels[place] for place in kept])
+
+
+def _power(value: float) -> str:
+    if value <= 0 or value == 1:
         return f"{value:g}"
     exponent = int(np.floor(np.log10(value) + 1e-9))
     return f"{value / 10.0**exponent:.3g}·{power_of_ten(exponent)}".removeprefix("1·")

@@ -7,10 +7,11 @@ import subprocess
 import sys
 
 import pytest
+from pdflatex import compile_latex
 from processes import ROOT, cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"^(<!-- needs [^\n]* -->\n)?```(sh|python|toml)\n(.*?)^```", re.M | re.S)
+BLOCK = re.compile(r"^(<!-- needs [^\n]* -->\n)?```(sh|python|toml|latex)\n(.*?)^```", re.M | re.S)
 
 
 def blocks(page):
@@ -23,7 +24,7 @@ def blocks(page):
 def test_commands_and_snippets(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     for language, code in blocks(page):
-        if name := re.match(r"# ([\w-]+\.(?:toml|py))\n", code):
+        if name := re.match(r"[#%] ([\w-]+\.(?:toml|py|tex))\n", code):
             (tmp_path / name[1]).write_text(code, encoding="utf-8")
         elif language == "python":
             done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
@@ -36,6 +37,8 @@ def test_commands_and_snippets(page, tmp_path):
 def run_line(words, folder):
     if words[:1] == ["pytest"]:
         subprocess.run([sys.executable, "-m", *words], cwd=folder, check=True)
+    elif words[:1] == ["pdflatex"]:
+        assert compile_latex(folder / words[-1]) == 1
     elif words[:1] == ["make"]:
         subprocess.run([*words, "--dry-run"], cwd=ROOT, check=True)
     elif words[:1] == ["ssncompare"] and ">" in words:

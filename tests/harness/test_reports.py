@@ -87,7 +87,7 @@ def test_a_folder_without_error_bounds_gets_its_report(tmp_path, with_records):
     assert runs["error_bound"].isna().all() and runs["agrees"].all()
     cli("report", str(folder), cwd=tmp_path)
     page = (folder / "report.md").read_text(encoding="utf-8")
-    assert "agree in all 4" in page and "the judge bounds" not in page
+    assert "agree in all 4" in page and "A separate check" not in page
 
 
 def test_a_baseline_of_format_one_stays_comparable():

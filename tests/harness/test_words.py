@@ -46,10 +46,13 @@ def test_a_failure_comes_first_with_its_place_and_its_likely_cause(tmp_path):
     study = ssncompare.run(model)
     lines = str(study).splitlines()
     assert lines[0] == lines[-1] == "3 of 9 runs FAILED."
-    assert lines[1].startswith("late failed for n = 4, 8 and 16.")
+    assert lines[1].startswith("The solver late failed for n = 4, 8 and 16.")
     assert "row 3, column 1 (counted from 0), where it is 2.175 against 3" in lines[1]
     assert "late and IPOPT falls like h^1.0" in lines[2] and "discretisations" in lines[2]
-    assert lines[3].startswith("halving converges only linearly") and "check_derivative" in lines[3]
+    assert (
+        lines[3].startswith("The solver halving converges only linearly")
+        and "check_derivative" in lines[3]
+    )
     assert "sides agree" not in str(study)
     assert findings.overview(study._tables).rows[0][1] == "NO"
     assert study.plot("difference").axes[0].get_ylabel() == "row"
@@ -115,6 +118,7 @@ def test_a_count_that_still_falls_is_not_called_mesh_independent(counts, falling
         (history_of([0.3, 0.2, 1e-3, 1e-9], [0.28, 0.49, 0.25, None]), "finite"),
         (history_of([0.3, 0.2, 1e-3, 0.05], [0.28, 0.49, 0.25, None]), "undecided"),
         (history_of([0.1, 1e-2, 1e-4, 1e-9]), "superlinear"),
+        (history_of([0.5, *[1 - 1e-9] * 6]), "undecided"),
     ],
 )
 def test_slow_steps_before_an_exact_one_are_not_called_superlinear(history, rate):

@@ -17,6 +17,8 @@ _TERMINATION = 8.0
 """A step that gains so many digits has solved the problem outright."""
 _FAST, _ACCELERATION = 2.0, 1.3
 """A superlinear step gains so many digits, and so many times as many as the step before."""
+_STAGNATION = 1e-4
+"""Steps that gain fewer digits than this do not converge at any rate."""
 _SLOW_ERROR_RATIO = 0.1
 """A step that leaves this share of the error is not fast, whatever it does to the residual."""
 
@@ -37,6 +39,8 @@ def run_rate(history: pd.DataFrame) -> str:
     # The tolerance of an inner solve may cut the very last step short.
     if len(digits) > 1 and digits[-1] >= 1 and _fast_before_the_last_step(history, digits):
         return "superlinear"
+    if len(digits) and abs(digits[-3:]).max() < _STAGNATION:
+        return "undecided"
     return "linear" if _steady(digits[-4:]) or _slow(digits[-6:]) else "undecided"
 
 

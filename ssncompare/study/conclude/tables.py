@@ -1,7 +1,7 @@
 """From records to the tables of runs and iterations."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -46,6 +46,21 @@ class Tables:
     manifest: dict[str, Any]
     pictures: dict[CaseKey, list[Picture]] = field(default_factory=dict)
     errors: pd.DataFrame = field(default_factory=lambda: with_orders([], []))
+
+    def of(self, model: str, parameters: str | None = None) -> "Tables":
+        """The rows of one model, or of one of its cases."""
+
+        def rows(frame: pd.DataFrame) -> pd.DataFrame:
+            own = frame[frame["model"] == model]
+            return own if parameters is None else own[own["parameters"] == parameters]
+
+        return replace(
+            self,
+            runs=rows(self.runs),
+            iterations=rows(self.iterations),
+            summary=rows(self.summary),
+            errors=rows(self.errors),
+        )
 
     @property
     def faults(self) -> pd.DataFrame:

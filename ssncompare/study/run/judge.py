@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ssncompare.arrays import Fields
+from ssncompare.arrays import Array, Fields
 from ssncompare.errors import picture_fault
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, JudgedProblem, Problem
 from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
 from ssncompare.problems.convex import DISTANCE, Accuracy, ConvexProblem
+from ssncompare.problems.ode import OdeProblem
 from ssncompare.problems.plain import PlainProblem
 from ssncompare.result import Result, Status
 from ssncompare.space.panels import Curves, Map, Panel
@@ -84,12 +85,35 @@ class Judged:
             record.panels, record.picture_fault = pictures_of(problem, result)
             row["message"] = "; ".join(filter(None, (self.message, record.picture_fault)))
             add_errors(record, problem, result.fields, self.errors)
+        record.answer = self._kept_answer()
         record.fields = self._fields() if with_fields else {}
         if isinstance(problem, PlainProblem):
             record.judge, record.sense = "nlp", problem.sense
         elif not isinstance(problem, JudgedProblem):
             record.judge = "own"
         return record
+
+    def presented(self) -> tuple[Fields, Array | None]:
+        """The fields as a user gets them, and the points that the nodal ones belong to."""
+        problem, fields = self.problem, dict(self.result.fields)
+        points = self.sample.points if self.sample else None
+        if isinstance(problem, BuiltinProblem):
+            fields = problem.presented(fields)
+        if isinstance(problem, OdeProblem) and points is not None:
+            points = problem.nodes[:, None]
+        if isinstance(problem, PdeProblem):
+            points = problem.space.points
+        return fields, points
+
+    def _kept_answer(self) -> Fields:
+        """A rejected answer is kept as the solver returned it."""
+        fields, points = self.result.fields, None
+        if sum(map(np.size, fields.values())) > _LARGEST_KEPT:
+            return {}
+        if self.status == Status.CONVERGED:
+            fields, points = self.presented()
+        arrays = {name: np.asarray(values) for name, values in fields.items()}
+        return arrays if points is None else {"points": points} | arrays
 
     def _fields(self) -> dict[str, Sample]:
         """Each array as a sample, at the points that are as many as its entries."""
