@@ -11,6 +11,8 @@ class Status(StrEnum):
     """How a run ended."""
 
     CONVERGED = "converged"
+    UNJUDGED = "unjudged"
+    """The solver claims success, beyond the size up to which the model has its answers checked."""
     INACCURATE = "inaccurate"
     MAX_ITERATIONS = "max-iterations"
     CYCLED = "cycled"
@@ -19,6 +21,10 @@ class Status(StrEnum):
     TIMEOUT = "timeout"
     OUT_OF_MEMORY = "out-of-memory"
     CRASHED = "crashed"
+
+
+ANSWERED = (Status.CONVERGED, Status.UNJUDGED)
+"""Every other status is a failure."""
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,11 @@
 """Solving in the test's own process, which is quicker than going through the harness."""
 
+from ssncompare.api.study import Study
 from ssncompare.study.conclude.agreement import distance
 from ssncompare.study.plan.model_file import load_model_file
+from ssncompare.study.plan.runs import plan_cases, plan_runs
 from ssncompare.study.run.solving import solve_and_judge
+from ssncompare.study.store.results import Results, describe_case
 
 
 def attempt(model, n, solver="ssn", settings=None, engine=None):
@@ -36,3 +39,17 @@ def assert_agree(model, n, solvers=("ssn", "casadi"), settings=None):
         gap = distance_between(run, runs[-1])
         assert gap.agrees, f"{solver} and {solvers[-1]} at n = {n}: {gap}"
     return runs
+
+
+def studied(model, **request):
+    """The study that `run` gives for these arguments of `plan_cases`, from this process."""
+    cases = plan_cases([model], **request)
+    results = Results(map(describe_case, cases))
+    for run in plan_runs(cases, None):
+        case, solver = run.case, run.solver
+        record = solve_and_judge(case, solver, run.n, run.engine).record(with_fields=case.in_python)
+        record.row |= {"model": case.name, "parameters": case.label, **case.parameters}
+        record.row |= {"solver": solver.name, "side": solver.side, "n": run.n}
+        record.row |= {"problem": case.problem, "regularised": solver.regularised}
+        results.add(record)
+    return Study(results)

@@ -16,9 +16,9 @@ from ssncompare.errors import InputError, PictureWarning, SolveError, located, o
 from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
 from ssncompare.report.findings import history_log
 from ssncompare.report.markup import slug
-from ssncompare.result import Status, Step
+from ssncompare.result import ANSWERED, Status, Step
 from ssncompare.study.plan.runs import ModelSource, Run, check_runs, plan_cases, plan_runs
-from ssncompare.study.run.judge import Judged, pictures_of
+from ssncompare.study.run.judge import Judged
 from ssncompare.study.run.solving import solve_and_judge
 from ssncompare.study.store.files import csv_text, write_atomically
 from ssncompare.study.store.folder import make_folder
@@ -55,7 +55,7 @@ class Solution:
         """
         from ssncompare.report.plots import plot_panel
 
-        panels, fault = pictures_of(self._judged.problem, self._judged.result)
+        panels, fault = self._judged.pictures()
         with located("plot"):
             if not panels:
                 raise InputError(fault or "this problem defines no pictures")
@@ -108,7 +108,7 @@ class Solution:
         from ssncompare.report.style import house_style, png_bytes
 
         name, pictures = self._run.case.name, []
-        panels, fault = pictures_of(self._judged.problem, self._judged.result)
+        panels, fault = self._judged.pictures()
         if fault:
             warnings.warn(f"{name}: {fault}", PictureWarning, stacklevel=1)
         for panel in panels:
@@ -163,7 +163,7 @@ def plan_solve(
 
 
 def accepted(run: Run, judged: Judged) -> Solution:
-    if judged.status != Status.CONVERGED:
+    if judged.status not in ANSWERED:
         raise SolveError(
             f"{run.case.name}, {run.solver.name}, n = {run.n}: {judged.status}: {judged.message}",
             judged.result.fields,

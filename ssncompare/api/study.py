@@ -1,6 +1,7 @@
 """Running a study from Python."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from pathlib import Path
@@ -15,6 +16,7 @@ from ssncompare.report import findings
 from ssncompare.report.headline import headline
 from ssncompare.report.markup import Table, one_line
 from ssncompare.study.columns import RUN
+from ssncompare.study.conclude.cautions import cautions_from_runs
 from ssncompare.study.conclude.tables import CaseKey, Tables
 from ssncompare.study.plan.runs import ModelSource, plan_cases
 from ssncompare.study.run.isolation import Limits
@@ -58,7 +60,7 @@ class Study:
 
     @property
     def ok(self) -> bool:
-        """Whether every run converged, and none disagrees with the other side."""
+        """Whether no run failed or disagrees with the other side. An unjudged run does neither."""
         return self._tables.faults.empty
 
     def report(self, folder: str | Path) -> Path:
@@ -193,12 +195,15 @@ def run(
     cases = plan_cases(sources, sizes=sizes, solvers=solvers, settings=set, sweep=sweep)
     planned = Sweep(cases, execution)
     if out is None:
-        return Study(planned.run(Progress(progress)))
-    with locked(path := Path(out)):
-        folder = Folder(path)
-        results = planned.run(Progress(progress), folder)
-        _write_report(folder.finish(), path)
-    return Study(results)
+        results = planned.run(Progress(progress))
+    else:
+        with locked(path := Path(out)):
+            folder = Folder(path)
+            results = planned.run(Progress(progress), folder)
+            _write_report(folder.finish(), path)
+    for caution in cautions_from_runs(tables := results.tables()):
+        warnings.warn(caution, stacklevel=2)
+    return Study(results, tables)
 
 
 def load(folder: str | Path) -> Study:

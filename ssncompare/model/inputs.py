@@ -1,6 +1,6 @@
 """The files that a model reads, and what was found in them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,10 @@ import numpy as np
 from ssncompare.arrays import Array
 from ssncompare.errors import located
 from ssncompare.model.fields import FileField, GroupField
+from ssncompare.model.files.curved import curvature_warning
 from ssncompare.model.files.datafile import DataFile, find_file
 from ssncompare.model.files.mesh import MeshFile
+from ssncompare.model.files.mesh_series import MeshSeries
 from ssncompare.model.formula import Formula
 from ssncompare.model.schema import Domain, ModelTables
 from ssncompare.model.tables import Table
@@ -40,11 +42,20 @@ class Inputs:
                 elif self.domain:
                     yield f"{key}: {file.file.summary(self.domain.box)}"
 
+    def cautions(self, sizes: Sequence[int]) -> list[str]:
+        """What makes the results at these sizes doubtful, whatever the solvers do."""
+        mesh = self.domain.path if self.domain else None
+        if mesh is None or isinstance(mesh, MeshSeries) or max(sizes, default=1) == 1:
+            return []
+        return [f"domain.path: {warning}"] if (warning := curvature_warning(mesh)) else []
+
     def pictures(self) -> Iterator[tuple[str, Panel]]:
         """Each field as a solver gets it, a mesh's groups, and a matrix's entries."""
         domain = self.domain
         space = domain and domain.space(
-            1 if domain.path else domain.comparable_size(_SIZES[domain.dimension])
+            domain.least_file_size
+            if domain.path
+            else domain.comparable_size(_SIZES[domain.dimension])
         )
         for key, file in self._files():
             if isinstance(file, DataFile):

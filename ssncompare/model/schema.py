@@ -22,9 +22,11 @@ from ssncompare.model.fields import (
 )
 from ssncompare.model.files.datafile import find_file
 from ssncompare.model.files.mesh import MeshFile
+from ssncompare.model.files.mesh_series import PLACEHOLDER, MeshSeries
 from ssncompare.model.tables import Table, default
 from ssncompare.space.base import Coefficients, Space, evaluate
 from ssncompare.space.box import Box, NodeGrid
+from ssncompare.space.given_mesh import GivenMesh
 from ssncompare.space.mesh import RefinedMesh
 from ssncompare.space.sample import describe_point
 from ssncompare.space.shapes import Disc, LShape
@@ -33,7 +35,10 @@ from ssncompare.space.shapes import Disc, LShape
 def _to_mesh(value: object, info: pydantic.ValidationInfo) -> MeshFile:
     if not isinstance(value, str):
         raise InputError(f"expected a file name in quotes, not {value!r}")
-    return MeshFile.read(find_file(value, (info.context or {}).get("folder", Path())))
+    path = find_file(value, folder := (info.context or {}).get("folder", Path()))
+    if PLACEHOLDER in value and not path.exists():
+        return MeshSeries.find(value, folder)
+    return MeshFile.read(path)
 
 
 def _to_fields(value: object, info: pydantic.ValidationInfo) -> Any:
@@ -88,8 +93,25 @@ class Domain(Table):
             return np.column_stack([self.path.points.min(axis=0), self.path.points.max(axis=0)])
         return np.array(self.bounds if self.shape == "box" else [(-self.radius, self.radius)] * 2)
 
+    @property
+    def least_file_size(self) -> int:
+        """The n of the coarsest mesh that `path` gives."""
+        return min(self.path.meshes) if isinstance(self.path, MeshSeries) else 1
+
+    def cells_across(self, n: int) -> int:
+        """About how many cells lie along an axis. It is n, unless the mesh comes from a file."""
+        if self.path is None:
+            return n
+        mesh, factor = (
+            (self.path.of_size(n), 1) if isinstance(self.path, MeshSeries) else (self.path, n)
+        )
+        cubes = len(mesh.simplices) / math.factorial(self.dimension)
+        return factor * round(cubes ** (1 / self.dimension))
+
     def node_count(self, n: int) -> int:
         """About how many nodes `space(n)` has."""
+        if isinstance(self.path, MeshSeries):
+            return len(self.path.meshes[n].points) if n in self.path.meshes else 0
         if self.path:
             return len(self.path.simplices) * n**self.dimension // (2, 6)[self.dimension - 2]
         return math.prod(count + 1 for count in self.cell_counts(n))
@@ -103,6 +125,9 @@ class Domain(Table):
         return comparable_size(self.cells, self.dimension, n)
 
     def space(self, n: int) -> Space:
+        if isinstance(self.path, MeshSeries):
+            mesh = self.path.of_size(n)
+            return GivenMesh(n, mesh.points, mesh.simplices, mesh.groups)
         if self.path:
             return RefinedMesh(n, self.path.points, self.path.simplices, self.path.groups)
         if self.shape == "disc":

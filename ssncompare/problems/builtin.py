@@ -168,7 +168,9 @@ class BuiltinProblem(JudgedProblem, Generic[DataT]):
 
     def _reference_size(self) -> int:
         domain = self.model.domain
-        return 1 if domain.path else domain.comparable_size(16 if domain.dimension < 3 else 8)
+        if domain.path:
+            return domain.least_file_size
+        return domain.comparable_size(16 if domain.dimension < 3 else 8)
 
 
 class PdeProblem(BuiltinProblem[DataT]):

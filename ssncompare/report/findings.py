@@ -7,7 +7,7 @@ import pandas as pd
 
 from ssncompare.report.markup import Math, Table, at_most, number, seconds, size_heading
 from ssncompare.report.sentences import is_swept, verdict_name
-from ssncompare.result import Status
+from ssncompare.result import ANSWERED, Status
 from ssncompare.study.columns import CASE
 from ssncompare.study.conclude.agreement import FIELD_LIMIT
 from ssncompare.study.conclude.summary import TO_TOLERANCE, verdict_to_tolerance
@@ -52,6 +52,8 @@ def counts_table(runs: pd.DataFrame, summary: pd.DataFrame, name: str) -> Table:
     cells = {
         (r.parameters, r.solver, r.n): str(r.iterations)
         if r.status == Status.CONVERGED
+        else f"{r.iterations} (unjudged)"
+        if r.status == Status.UNJUDGED
         else r.status
         for r in runs.itertuples()
     }
@@ -167,6 +169,8 @@ def error_heading(runs: pd.DataFrame, noun: str) -> str:
     quantities = set(runs.loc[runs["error"].notna(), "error_in"])
     if len(quantities) == 1 and quantities <= {"objective", "tau"}:
         return f"{quantities.pop()} {noun}"
+    if quantities - {"", "state", "control", "adjoint"} and len(quantities) == 1:
+        return f"{noun} in {quantities.pop()}"  # The user's own, in a norm that we do not know.
     return f"nodal {noun}"
 
 
@@ -178,7 +182,7 @@ def _shown_rate(series: Any) -> str:
 
 def _agreement_cell(runs: pd.DataFrame) -> str:
     """A failed run that is far from the other side's answer is no agreement either."""
-    compared, failed = runs["agrees"].dropna(), runs[runs["status"] != Status.CONVERGED]
+    compared, failed = runs["agrees"].dropna(), runs[~runs["status"].isin(ANSWERED)]
     failed = failed[~failed["regularised"].fillna(False)]
     if not compared.all() or (failed["difference"] > FIELD_LIMIT).any():
         return "NO"

@@ -7,9 +7,10 @@ import pandas as pd
 
 from ssncompare.problems.plain import UNCHECKED
 from ssncompare.report.markup import at_most, listed
-from ssncompare.result import Status
+from ssncompare.result import ANSWERED, Status
 from ssncompare.study.columns import RUN, SERIES
 from ssncompare.study.conclude.agreement import FIELD_LIMIT
+from ssncompare.study.conclude.cautions import cautions
 from ssncompare.study.conclude.diagnosis import (
     DIFFERS_MOST,
     SIDES_AGREE,
@@ -30,6 +31,7 @@ def headline(tables: Tables) -> list[str]:
     paragraphs = [
         _tally(tables),
         *_worst_faults(tables),
+        *(f"Warning for {caution}." for caution in cautions(tables)),
         *list(_other_discretisations(tables))[:_NAMED],
         *list(_linear_rates(tables))[:_NAMED],
         " ".join(filter(None, (_agreement(runs, faults), _worst_bound(runs)))),
@@ -42,13 +44,20 @@ def headline(tables: Tables) -> list[str]:
 
 def _tally(tables: Tables) -> str:
     runs = tables.runs
-    failed, compared = int((runs["status"] != Status.CONVERGED).sum()), runs["agrees"].dropna()
+    failed, compared = int((~runs["status"].isin(ANSWERED)).sum()), runs["agrees"].dropna()
     sentences = [f"{failed} of {len(runs)} runs FAILED."] if failed else []
     if not compared.all():
         sentences.append(
             f"The hand-coded solvers and IPOPT DISAGREE in {(~compared).sum()} of "
             f"{len(compared)} compared runs."
         )
+    if unjudged := int((runs["status"] == Status.UNJUDGED).sum()):
+        sentences.append(
+            f"{unjudged} of {len(runs)} runs are UNJUDGED: the solver claims success, but nothing "
+            "has checked its answer, because n exceeds the model's max_judged_size."
+        )
+        if converged := int((runs["status"] == Status.CONVERGED).sum()):
+            sentences.append(f"{converged} of {len(runs)} runs converged.")
     if sentences:
         return " ".join(sentences)
     return f"All {len(runs)} runs converged." if len(runs) > 1 else "The only run converged."

@@ -31,10 +31,7 @@ def counts_over_h(tables: Tables, name: str) -> Table:
         blocks: dict[str, list[list[str]]] = {}
         for series in summary.itertuples():
             own = runs[(runs["solver"] == solver) & (runs["parameters"] == series.parameters)]
-            steps = {
-                run.n: str(run.iterations) if run.status == Status.CONVERGED else "failed"
-                for run in own.itertuples()
-            }
+            steps = {run.n: _count(run) for run in own.itertuples()}
             further = [
                 (f"{solver}{' ' if title.startswith('+') else ', '}{title}", cells, verdict)
                 for title, cells, verdict in findings.further_counts(own)
@@ -181,3 +178,9 @@ def _errors_by_norm(
     # Errors are set flush left, so that their digits align whatever the exponent.
     flush_left = {*range(len(keys)), *range(len(keys), len(header), 2)}
     return Table(caption, header, cells, flush_left, groups=groups, key_columns=len(keys))
+
+
+def _count(run: Any) -> str:
+    if run.status == Status.UNJUDGED:
+        return f"{run.iterations} (unjudged)"
+    return str(run.iterations) if run.status == Status.CONVERGED else "failed"

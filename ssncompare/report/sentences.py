@@ -6,7 +6,7 @@ import pandas as pd
 
 from ssncompare.report.evidence import format_ratio, rate_name, residual_ratios
 from ssncompare.report.markup import at_most, listed
-from ssncompare.result import Status
+from ssncompare.result import ANSWERED, Status
 from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT
 from ssncompare.study.conclude.diagnosis import relative
 from ssncompare.study.conclude.summary import TO_TOLERANCE, verdict_to_tolerance
@@ -33,6 +33,7 @@ def about_solver(series: Any, runs: pd.DataFrame, history: pd.DataFrame, growth:
     runs = runs.sort_values("n")
     parts = [
         _counts(series, runs),
+        _unjudged(runs),
         growth if series.verdict in ("logarithmic", "growing") else "",
         _coarser_grids(runs),
         _to_tolerance(series, runs),
@@ -47,7 +48,7 @@ def about_solver(series: Any, runs: pd.DataFrame, history: pd.DataFrame, growth:
 def about_sweep(summary: pd.DataFrame, runs: pd.DataFrame) -> str:
     """The same for all values of a sweep. `summary` and `runs` hold one solver's rows."""
     parts, solved = [], runs[runs["status"] == Status.CONVERGED]
-    if len(failed := runs[runs["status"] != Status.CONVERGED]):
+    if len(failed := runs[~runs["status"].isin(ANSWERED)]):
         cases = listed(failed["parameters"].replace("", "the model's own values").unique())
         parts.append(f"FAILED in {len(failed)} of its {len(runs)} runs, for {cases}.")
     if len(solved):
@@ -72,7 +73,14 @@ def about_sweep(summary: pd.DataFrame, runs: pd.DataFrame) -> str:
             f"Counted only to a relative accuracy of {FIELD_LIMIT:.0e}, the verdict differs: "
             f"it is {listed(differing)}."
         )
-    return " ".join(filter(None, [*parts, _agreement(summary["side"].iloc[0], runs)]))
+    return " ".join(
+        filter(None, [*parts, _unjudged(runs), _agreement(summary["side"].iloc[0], runs)])
+    )
+
+
+def _unjudged(runs: pd.DataFrame) -> str:
+    sizes = sorted(set(runs.loc[runs["status"] == Status.UNJUDGED, "n"]))
+    return f"Its answers for n = {listed(sizes)} are unjudged, and may be wrong." if sizes else ""
 
 
 def _behaviour(name: str) -> str:
@@ -87,7 +95,7 @@ def _behaviour(name: str) -> str:
 
 def _counts(series: Any, runs: pd.DataFrame) -> str:
     if series.failures:
-        failed = runs[runs["status"] != Status.CONVERGED].groupby("status", sort=False)["n"]
+        failed = runs[~runs["status"].isin(ANSWERED)].groupby("status", sort=False)["n"]
         ends = "; ".join(f"'{status}' for n = {listed(sizes)}" for status, sizes in failed)
         return f"FAILED, with the status {ends}. So it gets no verdict on mesh independence."
     name = verdict_name(series.verdict, series.falling)

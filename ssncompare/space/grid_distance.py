@@ -78,7 +78,7 @@ def _on_boxes(coarse: Interpolant, fine: Interpolant) -> tuple[dict[str, Array],
 def _on_cells(coarse: Interpolant, fine: Interpolant) -> tuple[dict[str, Array], Array, Array]:
     """By quadrature on the finer cells, which is exact where each lies in a coarser one."""
     local, weights = fine.gauss_rule(2)
-    own, other = _Evaluator(fine), _Evaluator(coarse)
+    own, other = Evaluator(fine), Evaluator(coarse)
     squares, gradient_squares = np.zeros((2, coarse.values.shape[1]))
     size = 1 + BATCH_VALUES // (len(local) * fine.values.shape[1])
     for start in range(0, fine.cell_count, size):
@@ -98,7 +98,7 @@ def _on_cells(coarse: Interpolant, fine: Interpolant) -> tuple[dict[str, Array],
     return found, own.at(nodes, own.locate(nodes))[0], node_weights
 
 
-class _Evaluator:
+class Evaluator:
     """An interpolant at any points. Beyond its cells, the nearest cell's formula holds."""
 
     def __init__(self, function: Interpolant) -> None:
@@ -109,7 +109,7 @@ class _Evaluator:
 
     def at(self, points: Array, cells: Indices) -> tuple[Array, Array]:
         """Values [point, column] and gradients [point, coordinate, column]."""
-        shapes, slopes = self.function.shape_functions(self._local(points, cells))
+        shapes, slopes = self.function.shape_functions(self.local(points, cells))
         corners = self.function.values[self.cells.nodes[cells]]
         gradients = self._to_gradient[cells].transpose(0, 2, 1) @ (slopes @ corners)
         return np.einsum("pc,pcv->pv", shapes, corners), gradients
@@ -129,14 +129,14 @@ class _Evaluator:
             misses[outside] = tried.min(axis=1)
         return best
 
-    def _local(self, points: Array, cells: Indices) -> Array:
+    def local(self, points: Array, cells: Indices) -> Array:
         return np.einsum("pkx,px->pk", self._to_gradient[cells], points - self.cells.origins[cells])
 
     def _miss(self, points: Array, cells: Indices) -> Array:
         """How far the points lie outside the cells, in units of the cells' size."""
         if not self.function.dimension:
             return np.zeros(len(points))
-        local = self._local(points, cells)
+        local = self.local(points, cells)
         upper = local.max(axis=1) if self.function.multilinear else local.sum(axis=1)
         miss = np.maximum(np.maximum(-local.min(axis=1), upper - 1), 0)
         if self.function.dimension == points.shape[1]:

@@ -10,7 +10,7 @@ RUN_COLUMNS = [
     *("iterations", "outer_iterations", "coarse_iterations", "linear_iterations"),
     *("factorisations", "operator_solves"),
     *("objective", "residual", "error_bound", "error_scale", "absolute_floor"),
-    *("norm", "objective_size", "objective_scale", "regularised"),
+    *("norm", "objective_size", "objective_scale", "regularised", "own_mesh"),
     *("difference", "objective_difference", "agrees", "second_opinion"),
     *("error", "error_kind", "error_in", "interpolation_error"),
     *("c", "tau", "alpha", "noise_level"),
@@ -26,7 +26,7 @@ SUMMARY_COLUMNS = [
     *SERIES,
     *("side", "verdict", "exponent", "order", "agrees", "difference", "counts", "failures"),
     *("rise", "rise_low", "rise_high", "reason", "next_size", "rate", "order_reason"),
-    *("falling", "finite_termination", "verdict_to_tolerance"),
+    *("falling", "finite_termination", "verdict_to_tolerance", "unjudged"),
 ]
 
 TEXT = {"model", "problem", "parameters", "solver", "side", "engine", "status", "message"}
@@ -34,5 +34,6 @@ TEXT |= {"error_kind", "error_in", "verdict", "counts", "reason", "rate", "order
 TEXT |= {"verdict_to_tolerance", "second_opinion"}
 WHOLE = {"n", "unknowns", "iterations", "outer_iterations", "coarse_iterations"}
 WHOLE |= {"linear_iterations", "iteration", "stage", "active", "failures", "next_size"}
-WHOLE |= {"factorisations", "operator_solves"}
+WHOLE |= {"factorisations", "operator_solves", "unjudged"}
 BOOLEAN = {"falling", "finite_termination", "agrees", "regularised", "absolute_floor"}
+BOOLEAN |= {"own_mesh"}

@@ -53,8 +53,7 @@ def step_count(model: ModelTables[DirichletData], n: int) -> int:
     """By default n, times the number of cells across a mesh file's own mesh."""
     formula, domain = model.data.steps, model.domain
     if formula is None:
-        cells = len(domain.path.simplices) / math.factorial(domain.dimension) if domain.path else 1
-        return n * round(cells ** (1 / domain.dimension))
+        return domain.cells_across(n)
     with located("data.steps"):
         formula.require_variables(["n"])
         if not 0 < (count := float(formula(n=np.array(n)))) < np.inf:

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from ssncompare.result import Status
+from ssncompare.result import ANSWERED, Status
 from ssncompare.space.grid_distance import grid_distance
 from ssncompare.space.interpolant import Interpolant
 from ssncompare.study import columns
@@ -27,21 +27,28 @@ def errors_table(
 ) -> pd.DataFrame:
     """`records` are by their keys. A run without one has only the column `error` to give."""
     rows = []
-    for _, series in runs[runs["status"] == Status.CONVERGED].groupby(columns.SERIES, sort=False):
+    for _, series in runs[runs["status"].isin(ANSWERED)].groupby(columns.SERIES, sort=False):
         ordered = series.sort_values("n").to_dict("records")
         own = [records.get(tuple(run[name] for name in columns.RUN)) for run in ordered]
-        finest = own[int(np.argmin([run["h"] for run in ordered]))]
+        judged = [k for k, run in enumerate(ordered) if run["status"] == Status.CONVERGED]
+        finest = own[min(judged, key=lambda k: ordered[k]["h"])] if judged else None
         for run, record in zip(ordered, own, strict=True):
             names = [*columns.RUN, *(name for name in swept if f"{name}=" in run["parameters"])]
             identity = {name: run[name] for name in (*names, "h")}
+            identity["unjudged"] = run["status"] == Status.UNJUDGED
             rows += [identity | found for found in _errors_of(run, record, finest)]
     return with_orders(rows, swept)
 
 
 def with_orders(rows: Iterable[Mapping[Any, Any]], swept: Sequence[str]) -> pd.DataFrame:
-    """The table, with order = log(e₀/e) / log(h₀/h) from each series' previous grid."""
+    """The table, with order = log(e₀/e) / log(h₀/h) from each series' previous grid.
+
+    It has the column `unjudged` if any of its runs is.
+    """
     order = [*columns.CASE, *swept, *columns.ERROR_COLUMNS[len(columns.CASE) :]]
-    frame = pd.DataFrame(list(rows)).reindex(columns=list(dict.fromkeys(order)))
+    frame = pd.DataFrame(list(rows))
+    order += ["unjudged"] if "unjudged" in frame and frame["unjudged"].any() else []
+    frame = frame.reindex(columns=list(dict.fromkeys(order)))
     for name in (*columns.SERIES, "field", "norm", "reference"):
         frame[name] = frame[name].astype(object).where(frame[name].notna(), "").astype(str)
     frame = frame.astype({"n": "Int64", "h": float, "error": float})

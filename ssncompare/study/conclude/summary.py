@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ssncompare.result import Status
+from ssncompare.result import ANSWERED, Status
 from ssncompare.study import columns
 from ssncompare.study.conclude.order import supported_order
 from ssncompare.study.conclude.rate import run_rates, series_rate, terminates
@@ -36,7 +36,7 @@ def verdict_to_tolerance(series: pd.DataFrame) -> Verdict | None:
     """The verdict on one solver's steps to the judge's accuracy, on the grids that have them."""
     if TO_TOLERANCE not in series or series[TO_TOLERANCE].isna().all():
         return None
-    known = series[series[TO_TOLERANCE].notna() | (series["status"] != Status.CONVERGED)]
+    known = series[series[TO_TOLERANCE].notna() | ~series["status"].isin(ANSWERED)]
     return _verdict(known.assign(iterations=known[TO_TOLERANCE]))
 
 
@@ -47,7 +47,9 @@ def _row(
     terminating: set[Any],
     swept: Sequence[str],
 ) -> dict[str, Any]:
-    first, converged = series.iloc[0], series["status"] == Status.CONVERGED
+    first, converged = series.iloc[0], series["status"].isin(ANSWERED)
+    unjudged = series["status"] == Status.UNJUDGED
+    counts = series["iterations"].astype(str) + unjudged.map({True: "?", False: ""})
     solved, compared = series[converged], series["agrees"].dropna()
     order, to_tolerance = supported_order(solved), verdict_to_tolerance(series)
     keys = list(solved[columns.RUN].itertuples(index=False, name=None))
@@ -66,16 +68,18 @@ def _row(
         "difference": series.loc[
             compared.index if len(compared) else series.index, "difference"
         ].max(),
-        "counts": " ".join(series["iterations"].astype(str).where(converged, "-")),
+        "counts": " ".join(counts.where(converged, "-")),
+        "unjudged": unjudged.sum(),
         "failures": len(series) - len(solved),
     }
     return row | {name: first[name] for name in swept if f"{name}=" in first["parameters"]}
 
 
 def _verdict(series: pd.DataFrame) -> Verdict:
-    if (series["status"] != Status.CONVERGED).any():
+    if not series["status"].isin(ANSWERED).all():
         return Verdict("undecided", reason="a run failed")
-    return verdict(series["n"].tolist(), series["iterations"].tolist())
+    h = series["h"].tolist() if series["own_mesh"].fillna(False).all() else None
+    return verdict(series["n"].tolist(), series["iterations"].tolist(), h=h)
 
 
 def _reconciled(

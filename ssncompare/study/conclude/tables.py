@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ssncompare.result import Status
+from ssncompare.result import ANSWERED
 from ssncompare.space.between_grids import distance_to_finer
 from ssncompare.space.panels import Panel
 from ssncompare.study import columns
@@ -66,7 +66,7 @@ class Tables:
     def faults(self) -> pd.DataFrame:
         """The runs that failed or that disagree with the other side."""
         runs = self.runs
-        return runs[(runs["status"] != Status.CONVERGED) | ~runs["agrees"].fillna(True)]
+        return runs[~runs["status"].isin(ANSWERED) | ~runs["agrees"].fillna(True)]
 
 
 def compared_rows(

@@ -45,11 +45,17 @@ class Verdict:
     """Whether an `independent` count still falls on the finest grids, and so has not settled."""
 
 
-def verdict(sizes: Sequence[int], counts: Sequence[int]) -> Verdict:
-    """The verdict on the iteration counts of converged runs, from any code, on grids of these n."""
-    sizes, steps = _checked(sizes, counts)
-    doublings = np.log2(sizes)
-    if len(sizes) < 3 or sizes[-1] < 2 * sizes[0]:
+def verdict(
+    sizes: Sequence[int], counts: Sequence[int], *, h: Sequence[float] | None = None
+) -> Verdict:
+    """The verdict on the iteration counts of converged runs, from any code, on grids of these n.
+
+    Where n only names a mesh, give the mesh sizes `h`. A doubling then means a halving of h.
+    """
+    given, (sizes, steps) = sizes, _checked(sizes, counts)
+    fineness = np.array(sizes, dtype=float) if h is None else 1 / _checked_widths(given, h)
+    doublings = np.log2(fineness)
+    if len(sizes) < 3 or fineness[-1] < 2 * fineness[0]:
         reason = "a verdict needs three sizes that span a factor of two"
         return Verdict("undecided", reason=reason, next_size=2 * sizes[-1] if sizes else None)
     first = min(int(np.searchsorted(doublings, doublings[-1] - _DOUBLINGS - 0.1)), len(sizes) - 3)
@@ -94,6 +100,15 @@ def _checked(sizes: Sequence[int], counts: Sequence[int]) -> tuple[list[int], Ar
     if not (np.isfinite(steps) & (steps >= 0)).all():
         raise InputError("counts: they must be finite and not negative; leave out failed runs")
     return np.sort(n).astype(int).tolist(), steps[np.argsort(n)]
+
+
+def _checked_widths(sizes: Sequence[int], h: Sequence[float]) -> Array:
+    """In the order of rising n."""
+    if np.shape(h) == np.shape(sizes) and np.asarray(h).dtype.kind in "fiu":
+        widths = np.asarray(h, dtype=float)[np.argsort(sizes)]
+        if (np.isfinite(widths) & (widths > 0)).all() and (np.diff(widths) < 0).all():
+            return widths
+    raise InputError("h: expected a positive mesh size for each n, which falls as n grows")
 
 
 def _rise(doublings: Array, steps: Array) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from ssncompare.errors import located
 from ssncompare.model.inputs import Inputs
 from ssncompare.problems.base import Problem
 from ssncompare.problems.registry import NLP_SOLVERS, STATED, solver_function, solver_module
+from ssncompare.study.plan.additions import Additions
 from ssncompare.study.plan.fingerprint import code_digest, digest, imported_sources
 
 Side = Literal["newton", "ipopt"]
@@ -68,6 +69,7 @@ class Case:
     """The user's code behind `make_problem`."""
     script: Path | None = None
     """The file of that `Model`. The modules beside it can be imported."""
+    additions: Additions = field(default_factory=Additions)
     inputs: Inputs | None = None
     """The files that a model file reads."""
     former_definition: object = None
@@ -80,6 +82,15 @@ class Case:
     def _solved_as(self) -> str:
         return STATED if self.stated else self.problem
 
+    @cached_property
+    def cautions(self) -> list[str]:
+        sizes = [n for each in self.sizes.values() for n in each]
+        return self.inputs.cautions(sizes) if self.inputs else []
+
+    def goes_unjudged(self, solver: Solver, n: int) -> bool:
+        limit = self.additions.max_judged_size
+        return bool(solver.function) and solver.side == "newton" and limit is not None and n > limit
+
     @property
     def label(self) -> str:
         """The swept parameters as text, which tells a sweep's cases apart."""
@@ -88,7 +99,7 @@ class Case:
     @cached_property
     def fingerprint(self) -> str:
         """Changes with the problem, its data, the options, and any code but the user's solvers."""
-        options = self.newton_options, self.ipopt_options
+        options = self.newton_options, self.ipopt_options, *self.additions.functions
         neighbours = imported_sources(self.script) if self.script else {}
         return digest((self.make_problem, *options, code_digest(), neighbours))
 

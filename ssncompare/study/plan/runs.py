@@ -1,6 +1,7 @@
 """From a request to a list of runs, refusing bad input before any long work."""
 
 import io
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import redirect_stdout, suppress
 from dataclasses import dataclass, replace
@@ -22,7 +23,12 @@ from ssncompare.study.plan import stated
 from ssncompare.study.plan.case import Case, Solver
 from ssncompare.study.plan.fingerprint import digest
 from ssncompare.study.plan.model_file import load_model_file, own_sweep
-from ssncompare.study.plan.user_model import Model, load_user_model, read_python_models
+from ssncompare.study.plan.user_model import (
+    Model,
+    load_user_model,
+    read_python_models,
+    with_additions,
+)
 
 ModelSource: TypeAlias = str | Path | Model
 
@@ -72,6 +78,7 @@ def plan_cases(
             merged = {**(settings or {}), **parameters}
             if isinstance(source, Model):
                 case = load_user_model(source, merged, sizes, chosen)
+                case = with_additions(case, source, own_sizes=sizes is None, all_solvers=not chosen)
             else:
                 case = load_model_file(source, merged, sizes, chosen)
             if solvers is not None and len(sources) > 1:
@@ -81,6 +88,8 @@ def plan_cases(
     identities = [(case.name, case.label) for case in cases]
     if twice := [name for name, label in identities if identities.count((name, label)) > 1]:
         raise InputError(f"two models are called '{twice[0]}'; give each once, or rename one")
+    for caution in dict.fromkeys(f"{c.origin}: {each}" for c in cases for each in c.cautions):
+        warnings.warn(caution, stacklevel=1)
     return cases
 
 

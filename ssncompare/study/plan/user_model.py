@@ -13,6 +13,7 @@ from typing import Any
 import cloudpickle
 
 from ssncompare.errors import InputError, located, suggestion
+from ssncompare.model.fields import Count
 from ssncompare.model.schema import Table, validate
 from ssncompare.model.text import require_readable
 from ssncompare.problems.base import Problem
@@ -20,6 +21,7 @@ from ssncompare.problems.plain import PlainProblem
 from ssncompare.result import Result
 from ssncompare.statement.users import Stated
 from ssncompare.study.plan import stated
+from ssncompare.study.plan.additions import Additions
 from ssncompare.study.plan.case import Case, Solver
 from ssncompare.study.plan.model_file import Sizes, load_model_file
 
@@ -45,6 +47,14 @@ class Model:
     title: str = ""
     weights: Callable[[Any], Mapping[str, Any]] | None = None
     """Without a `Problem`: `weights(problem)` gives some variables' weights or mass matrices."""
+    errors: Callable[[Any, Any], Mapping[str, float]] | None = None
+    """`errors(problem, fields)` gives distances to a known solution, by name."""
+    points: Callable[[Any], Mapping[str, Any]] | None = None
+    """`points(problem)` gives coordinates by field name, and perhaps `times`, for pictures."""
+    max_size: Mapping[str, int] = field(default_factory=dict)
+    """The greatest of `sizes` on which a solver runs, by its name."""
+    max_judged_size: int | None = None
+    """Beyond this n, the answers of `solvers` are not checked, and have the status `unjudged`."""
     _script: Path | None = field(default=None, repr=False)
 
 
@@ -167,6 +177,30 @@ def _built(
     if judge is None:
         raise InputError("nothing can judge the answers; give the model an NLP, or build a Problem")
     return PlainProblem(content, n, judge, weights)
+
+
+class _Limits(Table):
+    max_size: dict[str, Count]
+    max_judged_size: Count | None
+
+
+def with_additions(case: Case, model: Model, *, own_sizes: bool, all_solvers: bool) -> Case:
+    """`max_size` caps the model's own sizes, and not those that a caller asks for."""
+    with located(case.origin):
+        for name in ("errors", "points"):
+            if (function := getattr(model, name)) is not None and not callable(function):
+                raise InputError(f"{name}: expected a function, not {type(function).__name__}")
+        limits = validate(_Limits, {name: getattr(model, name) for name in _Limits.model_fields})
+        if all_solvers and (stray := [name for name in limits.max_size if name not in case.sizes]):
+            hint = suggestion(stray[0], case.sizes)
+            raise InputError(f"max_size: the model has no solver '{stray[0]}'; {hint}")
+        if limits.max_judged_size and not model.solvers:
+            raise InputError("max_judged_size: it applies to your own `solvers`; there are none")
+    caps = limits.max_size if own_sizes else {}
+    sizes = {name: [n for n in ns if n <= caps.get(name, n)] for name, ns in case.sizes.items()}
+    additions = Additions(model.errors, model.points, limits.max_judged_size)
+    functions = (*case.functions, *additions.functions)
+    return replace(case, sizes=sizes, additions=additions, functions=functions)
 
 
 def read_python_models(path: Path) -> list[Model]:

@@ -29,7 +29,7 @@ def add_errors(record: Record, problem: Problem, fields: Fields, known: dict[str
         record.errors = [_row(name, "", error) for name, error in known.items()]
         return
     functions = interpolants(problem, fields)
-    if not known:
+    if not known and record.converged:
         record.functions = {
             name: each for name, each in functions.items() if each.values.size <= _MOST_VALUES_KEPT
         }

@@ -14,13 +14,16 @@ from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
 from ssncompare.problems.convex import DISTANCE, Accuracy, ConvexProblem
 from ssncompare.problems.ode import OdeProblem
 from ssncompare.problems.plain import PlainProblem
-from ssncompare.result import Result, Status
+from ssncompare.result import ANSWERED, Result, Status
+from ssncompare.space.given_mesh import GivenMesh
 from ssncompare.space.panels import Curves, Map, Panel
 from ssncompare.space.sample import Sample, norm
 from ssncompare.space.scale import Scale, apparent_objective_scale, apparent_scale
 from ssncompare.study.conclude.agreement import Answer, Opinion
+from ssncompare.study.plan.additions import Additions
 from ssncompare.study.record import Record
 from ssncompare.study.run.field_errors import add_errors
+from ssncompare.study.run.own_additions import add_own_errors, as_given, shown_fields, with_points
 from ssncompare.study.run.placing import placed_field, with_named_coordinates
 
 _UNKNOWN = Scale(np.nan)
@@ -52,6 +55,9 @@ class Judged:
     parts: dict[str, float] = field(default_factory=dict)
     """Of the residual."""
     feasible: bool = False
+    additions: Additions = field(default_factory=Additions)
+    unknowns: int | None = None
+    """In place of the problem's number."""
 
     @property
     def answer(self) -> Answer:
@@ -62,7 +68,10 @@ class Judged:
     def record(self, *, with_fields: bool = False) -> Record:
         problem, result, sample = self.problem, self.result, self.sample
         row: dict[str, Any] = {**result.counts, **self.scalars}
-        row |= {"h": problem.h, "unknowns": problem.unknowns, "engine": result.engine}
+        unknowns = problem.unknowns if self.unknowns is None else self.unknowns
+        row |= {"h": problem.h, "unknowns": unknowns, "engine": result.engine}
+        if isinstance(getattr(problem, "space", None), GivenMesh):
+            row["own_mesh"] = True
         row |= {"status": str(self.status), "message": self.message}
         row |= {"objective": self.objective, "residual": self.residual}
         row |= {"error_bound": self.error_bound, "second_opinion": str(self.opinion or "")}
@@ -75,22 +84,41 @@ class Judged:
             name, error = next(iter(self.errors.items()))
             row |= {"error": error, "error_kind": "exact", "error_in": name}
         if sample is None:
-            return Record(row, result.history)
+            return self._with_errors_and_pictures(Record(row, result.history))
+        if isinstance(problem, PlainProblem) and self.additions.points:
+            placed = next(iter(self._fields().values()))
+            # Interpolating scattered points in space and time between grids would take too long.
+            sample = sample if placed.coordinates[0] == "t" else placed
         row["norm"] = norm(sample.values, sample.weights)
         row |= {"error_scale": self.scale.size, "absolute_floor": self.scale.floor}
         row |= {"objective_size": self.objective_size, "objective_scale": self.objective_scale}
         sample = with_named_coordinates(problem, sample)
         record = Record(row, result.history, sample, problem.convex, feasible=self.feasible)
-        if self.status == Status.CONVERGED:
-            record.panels, record.picture_fault = pictures_of(problem, result)
-            row["message"] = "; ".join(filter(None, (self.message, record.picture_fault)))
-            add_errors(record, problem, result.fields, self.errors)
-        record.answer = self._kept_answer()
         record.fields = self._fields() if with_fields else {}
         if isinstance(problem, PlainProblem):
             record.judge, record.sense = "nlp", problem.sense
         elif not isinstance(problem, JudgedProblem):
             record.judge = "own"
+        return self._with_errors_and_pictures(record)
+
+    def pictures(self) -> tuple[list[Panel], str]:
+        problem, result = self.problem, self.result
+        if self.additions.points:
+            try:
+                fields = shown_fields(problem, result.fields)
+                return self.additions.pictures(as_given(problem), fields), ""
+            except Exception as error:
+                return [], picture_fault(error)
+        return pictures_of(problem, result) if self.status == Status.CONVERGED else ([], "")
+
+    def _with_errors_and_pictures(self, record: Record) -> Record:
+        if record.sample or self.status == Status.UNJUDGED:
+            record.answer = self._kept_answer()
+        if self.status in ANSWERED:
+            record.panels, record.picture_fault = self.pictures()
+            record.row["message"] = "; ".join(filter(None, (self.message, record.picture_fault)))
+            add_errors(record, self.problem, self.result.fields, self.errors)
+            add_own_errors(record, self.additions, self.problem, self.result.fields)
         return record
 
     def presented(self) -> tuple[Fields, Array | None]:
@@ -110,7 +138,7 @@ class Judged:
         fields, points = self.result.fields, None
         if sum(map(np.size, fields.values())) > _LARGEST_KEPT:
             return {}
-        if self.status == Status.CONVERGED:
+        if self.status in ANSWERED:
             fields, points = self.presented()
         arrays = {name: np.asarray(values) for name, values in fields.items()}
         return arrays if points is None else {"points": points} | arrays
@@ -120,7 +148,8 @@ class Judged:
         problem, fields = self.problem, self.result.fields
         if isinstance(problem, PlainProblem):
             samples = problem.samples(fields).items()
-            return {name: replace(each, shape=np.shape(fields[name])) for name, each in samples}
+            shaped = {name: replace(each, shape=np.shape(fields[name])) for name, each in samples}
+            return with_points(shaped, self.additions, problem)
         places = [self.answer.sample.points]
         if isinstance(problem, PdeProblem):
             places += [problem.space.points, problem.space.points[problem.space.interior]]

@@ -19,6 +19,7 @@ from ssncompare.result import Result, Status
 from ssncompare.study.conclude.agreement import OBJECTIVE_LIMIT, Opinion, distance
 from ssncompare.study.plan.case import Case, Solver
 from ssncompare.study.run.judge import Judged, judge
+from ssncompare.study.run.unjudged import unjudged
 
 _REVIEW_LEGS = 3
 
@@ -28,7 +29,9 @@ def solve_and_judge(
 ) -> Judged:
     """`reviewer` is an IPOPT solver that is then started from the answer, for its opinion."""
     with case.importing():
-        return _solve_and_judge(case, solver, n, engine, reviewer)
+        judged = _solve_and_judge(case, solver, n, engine, reviewer)
+    judged.additions = case.additions
+    return judged
 
 
 def _solve_and_judge(
@@ -121,6 +124,8 @@ class _Runs:
             result.counts = seen | result.counts
         if not (ours or plain or stated) and solver.side == "newton":
             problem = case.build(self.n)  # A user's solver may have changed the data in place.
+        if case.goes_unjudged(solver, self.n):
+            return unjudged(problem, result, seconds)
         self._made.append(judge(problem, result, seconds, regularised=solver.regularised))
         self._made[-1].feasible = solver.side == "ipopt" and result.converged
         return self._made[-1]
@@ -151,6 +156,8 @@ class _Runs:
 
 def _contradiction(result: Result) -> str | None:
     """A history may leave steps out, but cannot hold more than were counted."""
+    if result.status == Status.UNJUDGED:
+        return "a solver cannot return the status unjudged; give the model a max_judged_size"
     if not (history := result.history):
         return None
     numbers = [step.iteration for step in history]

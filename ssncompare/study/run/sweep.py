@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ssncompare.errors import InputError, PictureWarning
-from ssncompare.result import Status
+from ssncompare.result import ANSWERED, Status
 from ssncompare.study.conclude.tables import disputes
 from ssncompare.study.conclude.verdict import verdict
 from ssncompare.study.plan.case import Case
@@ -97,7 +97,7 @@ class Sweep:
                 self.execution.resume
                 and folder
                 and (stored := folder.results.records.get(run.key))
-                and stored.converged
+                and stored.row["status"] == _finished_status(run)
                 and not stored.restored
                 # Nothing shows whether another program's code has changed.
                 and not stored.ran_a_program
@@ -161,12 +161,17 @@ class Sweep:
         return record
 
 
+def _finished_status(run: Run) -> Status:
+    return Status.UNJUDGED if run.case.goes_unjudged(run.solver, run.n) else Status.CONVERGED
+
+
 def _further_run(run: Run, rows: Sequence[dict[str, Any]], *, remote: bool) -> Run | None:
     """The run that a series' verdict asks for, or else a finer one, if the model allows either."""
-    if any(row["status"] != Status.CONVERGED for row in rows):
+    if any(row["status"] not in ANSWERED for row in rows):
         return None
     sizes = [row["n"] for row in rows]
-    wanted = verdict(sizes, [row["iterations"] for row in rows]).next_size
+    widths = [row["h"] for row in rows] if rows[0].get("own_mesh") else None
+    wanted = verdict(sizes, [row["iterations"] for row in rows], h=widths).next_size
     for n in (wanted, 2 * max(sizes)) if wanted else ():
         with suppress(InputError):
             check_runs([further := replace(run, n=n)], remote=remote)

@@ -54,6 +54,7 @@ def describe_case(case: Case) -> dict[str, Any]:
         "fingerprint": case.fingerprint,
         "model": case.description,
         "inputs": inputs,
+        "cautions": case.cautions,
         "in_python": case.in_python,
     }
 
