@@ -40,17 +40,18 @@ _STIFFEST = 1e10
 
 
 class EnergyJudge:
-    def __init__(self, statement: EnergyStatement) -> None:
-        self.statement = statement
+    def __init__(self, statement: EnergyStatement, *, replaces_multipliers: bool = True) -> None:
+        """Unless it `replaces_multipliers` by better ones, a proof vouches for those given too."""
+        self.statement, self._replaces_multipliers = statement, replaces_multipliers
 
     @cached_property
     def convexity(self) -> LeastEigenvalue:
         """Raises `LinAlgError` unless the energy is strictly convex."""
         statement = self.statement
         least = least_eigenvalue(
-            statement.hessian.matrix,
+            statement.metric.matrix,
             self._weights,
-            statement.hessian.verified.solve,
+            statement.metric.verified.solve,
             may_factorise=statement.may_factorise,
         )
         if not least.value > 0:
@@ -60,12 +61,12 @@ class EnergyJudge:
     def certificates(self, fields: Fields) -> Iterator[Certificate]:
         """What `x` and any multipliers in these fields prove, the cheapest proof first."""
         statement = self.statement
-        for pair in self._pairs(fields):
+        for pair in self.pairs(fields):
             yield (first := self._certificate(pair))
             if (sharper := self._with_rigid_zones(first)) is not None:
                 yield sharper
         # The point that the multipliers balance has no defect for a soft Q to magnify.
-        balanced = pair["x"] + statement.hessian.verified.solve(self._defect(pair))
+        balanced = pair["x"] + statement.metric.verified.solve(self._defect(pair))
         yield self._certificate(pair | {"x": statement.joint.proximal_map.project(balanced)})
 
     def constant_candidates(self, fields: Fields) -> Iterator[Fields]:
@@ -80,7 +81,7 @@ class EnergyJudge:
 
         def dual_norm(multipliers: Fields) -> float:
             force = sum(forces(statement.parts, multipliers, "x"), np.zeros(statement.size))
-            return float(np.sqrt(abs(force @ statement.hessian.verified.solve(force))))
+            return float(np.sqrt(abs(force @ statement.metric.verified.solve(force))))
 
         return distance_to_feasibility(statement.parts, fields, dual_norm, size, size**2, "x")
 
@@ -88,13 +89,13 @@ class EnergyJudge:
     def _weights(self) -> Array | Sparse:
         return as_weights(self.statement.weights)
 
-    def _pairs(self, fields: Fields) -> Iterator[Fields]:
+    def pairs(self, fields: Fields) -> Iterator[Fields]:
         """With the answer's own multipliers, and with the best for the terms on x itself."""
         statement, joint = self.statement, self.statement.joint
         parts, x = statement.parts, joint.proximal_map.project(fields["x"])
-        if not joint.indices or all(multiplier_name(k) in fields for k in joint.indices):
+        if complete := all(multiplier_name(k) in fields for k in joint.indices):
             yield {"x": x} | admissible_multipliers(parts, fields, range(len(parts)))
-        if not joint.indices:
+        if not joint.indices or (complete and not self._replaces_multipliers):
             return
         others = [index for index in range(len(parts)) if index not in joint.indices]
         given, matrix = admissible_multipliers(parts, fields, others), statement.hessian.matrix
@@ -111,7 +112,7 @@ class EnergyJudge:
         return force - sum(forces(statement.parts, pair, "x"))
 
     def _certificate(self, pair: Fields) -> Certificate:
-        statement, solve, x = self.statement, self.statement.hessian.verified.solve, pair["x"]
+        statement, solve, x = self.statement, self.statement.metric.verified.solve, pair["x"]
         rounding = {"x": ROUNDING * (np.abs(x) + abs(statement.origin))}
         gap = gap_of_parts(statement.parts, pair, rounding, lambda: statement.energy_norm(x) ** 2)
         defect = self._defect(pair)
@@ -132,13 +133,13 @@ class EnergyJudge:
         A multiplier with the margin m adds m|Λe| to the left side of eᵀQ e ≤ G − r·e, and G to the
         right. As no such summand exceeds the right side's bound b, it is at least m²|Λe|²/b.
         """
-        statement, pair, hessian = self.statement, first.fields, self.statement.hessian.matrix
+        statement, pair, hessian = self.statement, first.fields, self.statement.metric.matrix
         x, root = pair["x"], np.sqrt(self.convexity.value)
         pessimistic = statement.energy_norm(x) / root >= _PESSIMISTIC * variation(x, self._weights)
         if not (pessimistic and first.proved and 0 < first.radius < np.inf):
             return None
         defect = self._defect(pair)
-        imbalance = np.sqrt(abs(defect @ statement.hessian.verified.solve(defect)))
+        imbalance = np.sqrt(abs(defect @ statement.metric.verified.solve(defect)))
         gap = max(
             first.gap - imbalance**2 / 2, (first.radius * root - imbalance) * first.radius * root
         )

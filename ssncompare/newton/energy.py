@@ -58,7 +58,7 @@ def energy_form(statement: EnergyStatement, weights: Sequence[Array]) -> Composi
     ]
 
     def dual_norm(force: Array) -> float:
-        return float(np.sqrt(abs(force @ statement.hessian.fast.solve(force))))
+        return float(np.sqrt(abs(force @ statement.metric.fast.solve(force))))
 
     return Composite(statement.hessian.matrix, statement.load, pieces, dual_norm)
 

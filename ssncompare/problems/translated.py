@@ -3,17 +3,21 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
-from ssncompare.judge.certificate import Certificate
+from ssncompare.errors import InputError
+from ssncompare.judge.certificate import Certificate, admissible_multipliers
 from ssncompare.judge.control import ControlJudge
 from ssncompare.judge.energy import EnergyJudge
 from ssncompare.problems.convex import Accuracy, ConvexProblem, Enclosure
 from ssncompare.space.scale import ratio
 from ssncompare.statement.control import ControlStatement
 from ssncompare.statement.energy import EnergyStatement
+from ssncompare.statement.export import statement_arrays
+from ssncompare.statement.part import multiplier_name
 
 
 class TranslatedProblem(ConvexProblem):
@@ -34,6 +38,39 @@ class TranslatedProblem(ConvexProblem):
     def from_statement(self, fields: Fields) -> Fields:
         """The statement's fields as an answer."""
         return fields
+
+    def exported_arrays(self) -> dict[str, Any]:
+        """What a `Command` receives besides the problem's attributes."""
+        return statement_arrays(self.statement)
+
+    def as_answer(self, fields: Fields) -> Fields:
+        """A solver's fields as the problem's own. Without `state`, they are the statement's."""
+        if not fields or "state" in fields:
+            return fields
+        statement = self.statement
+        sizes = {multiplier_name(k): part.size for k, part in enumerate(statement.parts)}
+        if isinstance(statement, EnergyStatement):
+            primal, sizes["x"] = "x", statement.size
+        else:
+            primal, sizes["control"] = "control", statement.controls
+            sizes["adjoint"] = statement.states
+        if primal not in fields:
+            raise InputError(
+                f"the solver returns {', '.join(map(str, fields))}, but must return the problem's "
+                f"field 'state', or the statement's field '{primal}'"
+            )
+        given = {name: np.ravel(fields[name]).astype(float) for name in sizes if name in fields}
+        for name, values in given.items():
+            if values.size != sizes[name]:
+                raise InputError(
+                    f"the solver's field '{name}' has {values.size} entries, not {sizes[name]}"
+                )
+        others = {name: values for name, values in fields.items() if name not in sizes}
+        return others | self.from_statement(self.with_dependent_fields(given))
+
+    def with_dependent_fields(self, stated: Fields) -> Fields:
+        """The statement's fields, with those that follow from the given ones by linear solves."""
+        return stated
 
     def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
         return self._enclosures(self.to_statement(fields))
@@ -101,6 +138,12 @@ class ControlProblem(TranslatedProblem):
     @cached_property
     def judge(self) -> ControlJudge:
         return ControlJudge(self.statement, of_control=self.compares_control)
+
+    def with_dependent_fields(self, stated: Fields) -> Fields:
+        statement = self.statement
+        state = statement.equation.state(stated["control"])
+        multipliers = admissible_multipliers(statement.parts, stated, statement.coupled)
+        return {"state": state, "adjoint": self.judge.adjoint_of(state, multipliers)} | stated
 
     @property
     def modulus(self) -> float:

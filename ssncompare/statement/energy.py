@@ -30,6 +30,15 @@ class EnergyStatement:
     """An offset that was taken out of x. An answer carries the rounding error of x + origin."""
     may_factorise: bool = True
     """Whether a factor of Q would fit into memory."""
+    definite: Invertible | None = None
+    """For a Q that is not symmetric, its symmetric part. The problem is then the variational
+    inequality 0 ∈ Q x − f + Σ Λᵢᵀ∂gᵢ. For a singular Q it is a definite matrix that gives the norms
+    and sizes, but no error bound."""
+
+    @property
+    def metric(self) -> Invertible:
+        """The symmetric and positive definite matrix of the energy norm."""
+        return self.definite or self.hessian
 
     @property
     def size(self) -> int:
@@ -51,7 +60,7 @@ class EnergyStatement:
     def typical(self) -> Array:
         """An x of about the solution's size, from the data alone: the minimiser without terms, as
         far as the bounds on x allow, plus a move that meets the other constraints."""
-        solve = self.hessian.verified.solve
+        solve = self.metric.verified.solve
         x = self.joint.proximal_map.project(solve(self.load))
         for part in self.parts:
             v = part.argument({"x": x})
@@ -64,5 +73,5 @@ class EnergyStatement:
     @cached_property
     def data_size(self) -> float:
         """The norm that the data could give x."""
-        pushed = self.hessian.verified.solve(np.abs(self.load))
+        pushed = self.metric.verified.solve(np.abs(self.load))
         return max(norm_of(each, self.weights) for each in (pushed, self.typical))

@@ -18,6 +18,7 @@ from ssncompare.linalg.operators import Diagonal, Identity, at_each_step, simpli
 from ssncompare.statement import arguments
 from ssncompare.statement.control import ControlCost, ControlStatement, Equation, Tracking
 from ssncompare.statement.energy import EnergyStatement
+from ssncompare.statement.export import statement_arrays
 from ssncompare.statement.users_terms import parts_of
 
 _SINGULAR_CONDITION = 1e15
@@ -40,6 +41,10 @@ class Stated:
 
     sizes: dict[str, int] = field(init=False, repr=False)
     """The number of entries of each field at one time. The default field comes first."""
+
+    def exported_arrays(self) -> dict[str, Any]:
+        """What a `Command` receives besides the arguments."""
+        return statement_arrays(vars(self)["statement"])
 
     def coordinates(self) -> dict[str, Array]:
         """`points` by field, with a row for each entry."""

@@ -79,6 +79,9 @@ class StatedProblem(TranslatedProblem):
             flat[name] = values.ravel()
         return flat
 
+    def as_answer(self, fields: Fields) -> Fields:
+        return fields
+
     def from_statement(self, fields: Fields) -> Fields:
         if self.times is None:
             return fields

@@ -42,6 +42,13 @@ class Staircase:
                 point = np.maximum(point, without(tilt - slope))
         return point
 
+    def slope_at_proximal_point(self, v: Array, multiplier: Array, curvature: Values) -> Array:
+        """The height at which the line p ↦ λ + c (v − p) crosses the graph."""
+        found: Any = self.slopes[0]
+        for kink, slope in zip(self.kinks, self.slopes[1:], strict=True):
+            found = np.maximum(found, np.minimum(multiplier + curvature * (v - kink), slope))
+        return found
+
     def on_a_kink(self, origin: Values, point: Array) -> Array:
         """`point` is from `minimiser`, with the same origin."""
         found = np.zeros(len(point), dtype=bool)
@@ -128,6 +135,10 @@ class PiecewiseLinear(StaircaseSum, Term):
     @cached_property
     def staircases(self) -> Sequence[Staircase]:
         return [self.staircase]
+
+    def next_multiplier(self, v: Array, multiplier: Array, curvature: Values) -> Array:
+        # Between two kinks this is the slope exactly. A secant would take rounding for a lag.
+        return self.staircases[0].slope_at_proximal_point(v, multiplier, curvature)
 
     def margin(self, multiplier: Array) -> Array:
         distances = [np.abs(multiplier - slope) for slope in self.staircase.slopes]

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from ssncompare.errors import InputError
 from ssncompare.result import Result, Status, Step
+from ssncompare.statement.users import Stated
 
 _OF_BUILT_IN = ("load", "space.points", "operator.stiffness", "operator.weights")
 _DEEPEST_NESTING = 6
@@ -34,6 +35,12 @@ def write_input(path: Path, problem: Any) -> list[str]:
                 members.setdefault(place.rpartition(".")[2], attrgetter(place)(problem))
     if built_in:  # Its other attributes are machinery, and no data of the user's.
         members = {name: value for name, value in members.items() if _array(value) is not None}
+    if isinstance(problem, Stated):  # `exported_arrays` has these two in full.
+        members = {
+            name: value
+            for name, value in members.items()
+            if value is not None and name not in ("statement", "terms")
+        }
     if callable(getattr(problem, "exported_arrays", None)):
         if not isinstance(exported := problem.exported_arrays(), Mapping):
             raise InputError("exported_arrays: the method must return a dict of arrays by name")

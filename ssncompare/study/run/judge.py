@@ -14,6 +14,7 @@ from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
 from ssncompare.problems.convex import DISTANCE, Accuracy, ConvexProblem
 from ssncompare.problems.ode import OdeProblem
 from ssncompare.problems.plain import PlainProblem
+from ssncompare.problems.translated import TranslatedProblem
 from ssncompare.result import ANSWERED, Result, Status
 from ssncompare.space.given_mesh import GivenMesh
 from ssncompare.space.panels import Curves, Map, Panel
@@ -189,6 +190,8 @@ def judge(problem: Problem, result: Result, seconds: float, *, regularised: bool
 
 
 def _judge(problem: Problem, result: Result, seconds: float, regularised: bool) -> Judged:
+    if isinstance(problem, TranslatedProblem):
+        result = replace(result, fields=problem.as_answer(result.fields))
     judged = Judged(problem, result, seconds, Status(result.status), result.message)
     fields, accuracy = result.fields, None
     usable = bool(fields) and all(np.isfinite(value).all() for value in fields.values())
