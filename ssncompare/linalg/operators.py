@@ -5,12 +5,14 @@ Each has `@`, `T` and `shape`. `assembled` gives the sparse matrix of any but a 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from ssncompare.arrays import Array, LinearMap, Sparse
+from ssncompare.linalg.stiffness import inclusions_of, plus, repeated
 
 Operator: TypeAlias = Any
 """A sparse matrix, or an instance of a class of this module."""
@@ -82,6 +84,10 @@ class Kronecker:
 
     def tocsr(self) -> Sparse:
         products = [sparse.kron(time, space, format="csr") for time, space in self.factors]
+        time, space = self.factors[0]
+        if inclusions_of(space) and isinstance(simplified(time), Identity):
+            # A time step's stiff inclusions stay known, so that products keep their digits.
+            return reduce(plus, products[1:], repeated(space, time.shape[0]))
         return sparse.csr_array(sum(products[1:], products[0]))
 
 

@@ -71,18 +71,17 @@ def test_nested_start_saves_steps_on_grids_that_are_not_nested_too():
 @pytest.mark.parametrize("name", SETTINGS)
 def test_the_adjoint_passes_the_dot_product_test(name):
     problem, random = build(6, SETTINGS[name]), np.random.default_rng(1)
-    evolution = problem.evolution
-    control, load = (random.normal(size=like.shape) for like in (problem.lower, problem.target))
-    forward = np.sum(evolution.state(control) * load * evolution.state_weights)
-    inflow = evolution.inflow(evolution.adjoint(load))
-    assert np.sum(control * inflow * evolution.control_weights) == pytest.approx(forward, rel=1e-11)
+    equation = problem.statement.equation
+    control, force = (random.normal(size=like.size) for like in (problem.lower, problem.target))
+    backward = control @ (equation.control.T @ equation.adjoint(force))
+    assert backward == pytest.approx(equation.response(control) @ force, rel=1e-11)
 
 
 def test_sine_transforms_match_a_factorisation():
     fast = solved(SQUARE, 12, settings=SETTINGS["sine"])
     slow = solved(SQUARE, 12, settings=SETTINGS["sine"] | {"operator.reaction": "2 + 0*x"})
-    assert fast.problem.evolution.step.sine is not None
-    assert slow.problem.evolution.step.sine is None
+    assert fast.problem.step.sine is not None
+    assert slow.problem.step.sine is None
     assert distance_between(fast, slow).field < 1e-9
 
 

@@ -14,11 +14,11 @@ def control_picture(
     space: Space, facets: Mask, times: Array, control: Array, sets: Mapping[str, Array]
 ) -> Panel:
     """The control lives on the nodes of `facets`. `sets` holds indicator functions in its shape."""
-    seat = np.unique(space.facets.nodes[facets])
+    controlled = np.unique(space.facets.nodes[facets])
     # The first step's control holds from t = 0 on.
     rows, times = np.r_[0, : len(times)], np.r_[0.0, times]
     if space.dimension == 1:
-        ends = space.points[seat, 0]
+        ends = space.points[controlled, 0]
         lines = {f"at x = {x:g}": (times, control[rows, k]) for k, x in enumerate(ends)}
         bands = {
             f"x = {x:g} {label}": (times, inside[rows, k])
@@ -28,17 +28,17 @@ def control_picture(
         return Curves("control u", "t", lines, bands=bands)
     if space.dimension == 2:
         nodes, positions, axis = perimeter(space, facets)
-        nodes = np.searchsorted(seat, nodes)
+        nodes = np.searchsorted(controlled, nodes)
     else:
-        nodes, positions, axis = _waist(space, seat)
+        nodes, positions, axis = _waist(space, controlled)
     shown = np.ix_(rows, nodes)
     outlines = {label: inside[shown].T for label, inside in sets.items()}
     return Map("control u", positions, times, control[shown].T, None, outlines, axis, "t")
 
 
-def _waist(space: Space, seat: Indices) -> tuple[Indices, Array, str]:
+def _waist(space: Space, controlled: Indices) -> tuple[Indices, Array, str]:
     """In each sector about the vertical axis, the boundary node nearest to half height."""
-    x, y, z = (space.points[seat] - space.bounds.mean(axis=1)).T
+    x, y, z = (space.points[controlled] - space.bounds.mean(axis=1)).T
     angles = np.degrees(np.arctan2(y, x)) % 360
     sectors = (angles / 360 * max(4, int(np.sqrt(len(z)) / 2))).astype(int)
     by_height = np.argsort(np.abs(z), kind="stable")

@@ -5,32 +5,36 @@ for every time step. The judge solves for the adjoint itself.
 """
 
 import math
-from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
 
 import numpy as np
+from scipy import sparse
 
 from ssncompare.arrays import Array, Fields, Indices, Mask
-from ssncompare.convex.bounds import control_radius
-from ssncompare.convex.terms import Piecewise
 from ssncompare.errors import InputError, located
+from ssncompare.judge.defects import control_defects
+from ssncompare.linalg.invertible import Invertible, TimeSteps
+from ssncompare.linalg.operators import Diagonal, Identity, at_each_step
 from ssncompare.model.boundary import PartNames
 from ssncompare.model.cell_counts import nested_on_doubling
 from ssncompare.model.fields import Field, FieldValue, FormulaValue, Positive, sample_bounds
 from ssncompare.model.schema import ModelTables, Table, default
 from ssncompare.problems.builtin import PdeProblem
-from ssncompare.problems.convex import ConvexProblem, Enclosure
-from ssncompare.problems.dirichlet_control.evolution import Evolution
 from ssncompare.problems.dirichlet_control.pictures import control_picture
 from ssncompare.problems.latex import between, subject_to, total, used
+from ssncompare.problems.translated import ControlProblem
 from ssncompare.result import Result
 from ssncompare.space.base import evaluate
 from ssncompare.space.box import NodeGrid
+from ssncompare.space.operator import EllipticOperator
 from ssncompare.space.panels import Panel
 from ssncompare.space.pointwise import touches
 from ssncompare.space.sample import Sample, describe_point, norm
-from ssncompare.space.scale import ROUNDING, floored_ratio
+from ssncompare.statement.control import ControlCost, ControlStatement, Equation, Tracking
+from ssncompare.statement.part import Part
+from ssncompare.statement.terms.piecewise import Bounds
 
 # No space-time matrix is formed, so an unknown takes a fraction of the memory that is usual.
 _UNKNOWNS_PER_USUAL_ONE = 5
@@ -61,7 +65,7 @@ def step_count(model: ModelTables[DirichletData], n: int) -> int:
     return math.ceil(count * (1 - 1e-12))
 
 
-class DirichletControl(ConvexProblem, PdeProblem[DirichletData]):
+class DirichletControl(ControlProblem, PdeProblem[DirichletData]):
     Data = DirichletData
     exact_keys = ("control", "state", "objective")
     holds_itself = True
@@ -74,15 +78,23 @@ class DirichletControl(ConvexProblem, PdeProblem[DirichletData]):
             raise InputError('domain.grid: "nodes" has no boundary node to control; use "cells"')
         self.alpha, steps = data.alpha, step_count(model, n)
         self.facets = self._controlled_facets()
-        seat = self.boundary.weights(self.facets)
-        self.evolution = Evolution(space, self.operator.coefficients, data.horizon, steps, seat)
-        self.times, self.seat = self.evolution.times, self.evolution.nodes
+        facet_weights = self.boundary.weights(self.facets)
+        self.control_nodes = np.flatnonzero(facet_weights)
+        self.time_step = data.horizon / steps
+        self.times = data.horizon * (np.arange(1, steps + 1) / steps)
+        self.control_weights = self.time_step * facet_weights[self.control_nodes]
+        """Those of the norm of L²(Σ), for one time step."""
+        coefficients, rate = self.operator.coefficients, 1 / self.time_step
+        reaction = coefficients.reaction
+        shifted = (lambda x: reaction(x) + rate) if callable(reaction) else reaction + rate
+        self.step = EllipticOperator(space, replace(coefficients, reaction=shifted))
+        """A + 1/τ, the operator of an implicit Euler step."""
         self.unknowns = steps * space.size
         self.target = self._sample(data.target, space.interior)
         self.source = self._sample(data.source, space.interior)
         self.initial = data.initial.on(space, space.interior, t=0.0)
         self.lower, self.upper = sample_bounds(
-            data.lower, data.upper, space, self.seat, t=self.times[:, None]
+            data.lower, data.upper, space, self.control_nodes, t=self.times[:, None]
         )
         self._values = np.zeros((steps, space.boundary.size))
         """The Dirichlet values, to which the control adds."""
@@ -93,15 +105,61 @@ class DirichletControl(ConvexProblem, PdeProblem[DirichletData]):
                 self.source
                 + (flux - self._values @ self.operator.coupling.T) / self.operator.weights
             )
-        self._places = np.searchsorted(space.boundary, self.seat)
+        self._places = np.searchsorted(space.boundary, self.control_nodes)
         self.boundary_target = self._sample(data.target, space.boundary)
-        self.layer = space.weights[self.seat] / seat[self.seat]
-        """The thickness, about h/2, of the part of the domain in which the quadrature has y = u."""
-        # The layer's share of the tracking term adds to the control's cost.
-        weights = np.tile(self.evolution.control_weights, steps)
-        pull = (self.layer * (self._values - self.boundary_target)[:, self._places]).ravel()
-        weight = np.tile(self.alpha + self.layer, steps)
-        self.cost = Piecewise(weights, pull, pull, weight, self.lower.ravel(), self.upper.ravel())
+
+    @cached_property
+    def statement(self) -> ControlStatement:
+        """The steps (K + W/τ) yₖ − W/τ yₖ₋₁ = W fₖ − C uₖ, one after another in each vector."""
+        step, steps = self.step, len(self.times)
+        inertia = step.weights / self.time_step
+        matrix = Invertible(step.stiffness, lambda: step.solver)
+        coupling = step.full_stiffness[:, self.control_nodes][self.space.interior]
+        load = step.weights * self.source
+        load[0] += inertia * self.initial
+        equation = Equation(
+            TimeSteps(matrix, sparse.diags_array(inertia, format="csr"), steps),
+            at_each_step(-coupling, steps),
+            load.ravel(),
+        )
+        state_weights = at_each_step(Diagonal(step.weights), steps, self.time_step)
+        cost, constant = self._cost_on_boundary()
+        bounds = Bounds(self.lower.ravel(), self.upper.ravel())
+        return ControlStatement(
+            equation,
+            Tracking(Identity(load.size), self.target.ravel(), state_weights),
+            cost,
+            [Part(bounds, {"control": Identity(self.lower.size)})],
+            weights=at_each_step(Diagonal(self.control_weights), steps),
+            constant=constant,
+        )
+
+    def _cost_on_boundary(self) -> tuple[ControlCost, float]:
+        """The control's cost and the tracking term of the Dirichlet nodes, as one square.
+
+        With the weights a of the first and m of the second, and with d = z − value,
+
+            a u² + m (u − d)² = (a + m) (u − m d/(a + m))² + a m d²/(a + m).
+        """
+        masses = self.time_step * self.space.weights[self.space.boundary]
+        misfit, places = self.boundary_target - self._values, self._places
+        own = self.alpha * self.control_weights
+        total = own + masses[places]
+        centre = masses[places] / total * misfit[:, places]
+        masses[places] *= own / total
+        cost = ControlCost(at_each_step(Diagonal(total), len(self.times)), centre.ravel())
+        return cost, norm(misfit.T, masses) ** 2 / 2
+
+    def to_statement(self, fields: Fields) -> Fields:
+        return {name: np.ravel(fields[name]) for name in ("state", "control") if name in fields}
+
+    def from_statement(self, fields: Fields) -> Fields:
+        return {name: fields[name].reshape(len(self.times), -1) for name in ("state", "control")}
+
+    def exported_arrays(self) -> dict[str, Array]:
+        """A `Command` written for an earlier release may read these two names."""
+        layer = self.time_step * self.space.weights[self.control_nodes] / self.control_weights
+        return {"seat": self.control_nodes, "layer": layer}
 
     def control_facets(self) -> Mask:
         return self.facets
@@ -119,9 +177,9 @@ class DirichletControl(ConvexProblem, PdeProblem[DirichletData]):
             )
         return facets
 
-    def _on_boundary(self, control: Array, values: Array | None = None) -> Array:
-        """The state on the Dirichlet nodes, or a control alone with `values` of 0."""
-        state = np.array(self._values if values is None else values)
+    def _on_boundary(self, control: Array) -> Array:
+        """The state on the Dirichlet nodes."""
+        state = self._values.copy()
         state[:, self._places] += control
         return state
 
@@ -144,17 +202,17 @@ class DirichletControl(ConvexProblem, PdeProblem[DirichletData]):
         return max(nodes, nodes * step_count(model, n) // _UNKNOWNS_PER_USUAL_ONE)
 
     def assemble(self) -> None:
-        _ = self.evolution.step.stiffness, self.evolution.coupling
+        _ = self.statement
 
     def check(self) -> None:
         self.warn()
-        for key, nodes in (("state", None), ("control", self.seat)):
+        for key, nodes in (("state", None), ("control", self.control_nodes)):
             exact = getattr(self.model.exact, key)
             if isinstance(exact, list):
                 raise InputError(f"exact.{key}: expected one field, not a list")
             if exact is not None:
                 self._sample(exact, nodes)
-        step = self.evolution.step
+        step = self.step
         if evaluate(step.coefficients.reaction, self.space.points[self.space.interior]).min() < 0:
             try:
                 _ = step.solver
@@ -167,73 +225,24 @@ class DirichletControl(ConvexProblem, PdeProblem[DirichletData]):
     def state_for(self, control: Array | float) -> Array:
         """One solve of the state equation, for anything that broadcasts to a control."""
         control = np.broadcast_to(control, self.lower.shape)
-        return self.evolution.state(control, self.source, self.initial)
+        return self.statement.equation.state(control.ravel()).reshape(self.target.shape)
 
-    def inflow_for(self, misfit: Array) -> Array:
-        """S* misfit, as a flat array. The optimal control is `cost.prox` of it."""
-        return self.evolution.inflow(self.evolution.adjoint(misfit)).ravel()
-
-    @cached_property
-    def least_control(self) -> Array:
-        return np.clip(0.0, self.lower, self.upper)
-
-    @cached_property
-    def least_state_size(self) -> float:
-        """The norm of the least control's state."""
-        return self.evolution.state_norm(self.state_for(self.least_control))
-
-    @cached_property
-    def state_size(self) -> float:
-        """The size of what the data ask of the state, or force on it."""
-        return max(self._whole_norm(self.target, self.boundary_target), self.least_state_size)
-
-    @cached_property
-    def gain(self) -> float:
-        """About ‖S‖: the state's norm for a constant control of norm 1."""
-        one = np.ones_like(self.lower)
-        edge = self._on_boundary(one, 0 * self._values)
-        return self._whole_norm(self.evolution.state(one), edge) / self.evolution.control_norm(one)
-
-    @cached_property
-    def data_size(self) -> float:
-        """The control's size, were all data shaped like the state of a constant control."""
-        norm, gain = self.evolution.control_norm, self.gain
-        size = max(self.state_size * gain / (gain**2 + self.alpha), norm(self.least_control))
-        return min(size, norm(np.maximum(-self.lower, self.upper)) or size)
-
-    @property
-    def modulus(self) -> float:
-        return float(self.alpha + self.layer.min())
+    def control_norm(self, control: Array) -> float:
+        return norm(control.T, self.control_weights)
 
     def objective(self, fields: Fields) -> float:
         control = fields["control"]
         misfit = self._whole_norm(
             fields["state"] - self.target, self._on_boundary(control) - self.boundary_target
         )
-        return (misfit**2 + self.alpha * self.evolution.control_norm(control) ** 2) / 2
-
-    def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
-        """The control u + r that the adjoint of u asks for is optimal for the target z + S r."""
-        shape, control = self.lower.shape, self.cost.admissible(fields["control"].ravel())
-        inflow = self.inflow_for(self.target - self.state_for(control.reshape(shape)))
-        wanted = self.cost.prox(inflow, np.inf)
-        effect = self.evolution.state_norm(self.evolution.state((wanted - control).reshape(shape)))
-        for centre, defect in ((wanted, effect), (control, 0.0)):
-            gap = self.cost.gap(inflow, centre, ROUNDING * np.abs(inflow).max())
-            yield Enclosure(centre, control_radius(defect, gap, self.modulus))
-
-    def at_rest(self, fields: Fields) -> Iterator[Fields]:
-        yield {"control": self.least_control}
+        return (misfit**2 + self.alpha * self.control_norm(control) ** 2) / 2
 
     def equations(self, fields: Fields) -> dict[str, float]:
-        norm, state = self.evolution.state_norm, self.state_for(fields["control"])
-        defect = norm(fields["state"] - state)
-        control, size = fields["control"], self.evolution.control_norm
-        beyond = size(control - np.clip(control, self.lower, self.upper))
-        return {
-            "state equation": floored_ratio(defect, norm(state), self.state_size),
-            "control bounds": floored_ratio(beyond, size(control), self.data_size),
-        }
+        weights = self.statement.tracking.weights.diagonal()
+        return control_defects(self.judge, self.to_statement(fields), weights)
+
+    def measured(self, fields: Fields) -> tuple[Array, Array]:
+        return fields["control"].ravel(), self.statement.weights.diagonal()
 
     def compared(self, fields: Fields) -> Sample:
         steps, nodes = self.lower.shape
@@ -241,13 +250,13 @@ class DirichletControl(ConvexProblem, PdeProblem[DirichletData]):
         # Unless the grids are nested, interpolation would triangulate in four dimensions.
         nested = nested_on_doubling(self.model.domain.cells, self.space.dimension, self.n)
         if self.space.dimension < 3 or (nested and self.n.bit_count() == 1 and not self.data.steps):
-            places = np.tile(self.space.points[self.seat], (steps, 1))
+            places = np.tile(self.space.points[self.control_nodes], (steps, 1))
             points = np.column_stack([np.repeat(self.times, nodes), places])
-        return Sample(fields["control"].ravel(), self.cost.weights, points)
+        return Sample(*self.measured(fields), points)
 
     def field_error(self, name: str, exact: Field, fields: Fields) -> float:
         if name == "control":
-            return self.evolution.control_norm(fields["control"] - self._sample(exact, self.seat))
+            return self.control_norm(fields["control"] - self._sample(exact, self.control_nodes))
         on_boundary = self._on_boundary(fields["control"]) - self._sample(
             exact, self.space.boundary
         )
@@ -257,7 +266,7 @@ class DirichletControl(ConvexProblem, PdeProblem[DirichletData]):
     def nodal(self, fields: Fields) -> dict[str, Array]:
         """A row for each node and a column for each of `times`; the control is 0 elsewhere."""
         control, state = np.zeros((2, self.space.size, len(self.times)))
-        control[self.seat] = fields["control"].T
+        control[self.control_nodes] = fields["control"].T
         state[self.space.boundary] = self._on_boundary(fields["control"]).T
         state[self.space.interior] = fields["state"].T
         final = state[:, -1].copy()
@@ -265,7 +274,7 @@ class DirichletControl(ConvexProblem, PdeProblem[DirichletData]):
 
     def pictures(self, result: Result) -> list[Panel]:
         space, control = self.space, result.fields["control"]
-        scale = 1e-3 * self.data_size / np.sqrt(self.cost.weights.sum())
+        scale = 1e-3 * self.data_size / np.sqrt(self.statement.weights.diagonal().sum())
         sets = {
             "at the lower bound": touches(control, self.lower, scale),
             "at the upper bound": touches(control, self.upper, scale),
@@ -283,7 +292,7 @@ class DirichletControl(ConvexProblem, PdeProblem[DirichletData]):
 
     def _whole_norm(self, inside: Array, on_boundary: Array) -> float:
         """The norm over space and time, of a function given on interior and boundary nodes."""
-        in_layer = norm(
-            on_boundary.T, self.evolution.time_step * self.space.weights[self.space.boundary]
+        weights, space = self.time_step * self.space.weights, self.space
+        return math.hypot(
+            norm(inside.T, weights[space.interior]), norm(on_boundary.T, weights[space.boundary])
         )
-        return math.hypot(self.evolution.state_norm(inside), in_layer)
