@@ -1,6 +1,8 @@
 """The commands. Each imports what it needs, so that --help and list answer at once."""
 
+import shlex
 import signal
+import subprocess
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -164,6 +166,10 @@ def check(
     ipopt_slack: Annotated[
         str | None, typer.Option(metavar="STEPS,SHARE%", help="Allowed rise. [default: 3,25%]")
     ] = None,
+    work_slack: Annotated[
+        str | None,
+        typer.Option(metavar="COUNT,SHARE%", help="Allowed rise of the work. [default: 2,25%]"),
+    ] = None,
     markdown: Annotated[Path | None, typer.Option(metavar="FILE", help="Write Markdown.")] = None,
     junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Write JUnit XML.")] = None,
     sizes: options.Sizes = None,
@@ -180,10 +186,10 @@ def check(
     scheduler: options.Scheduler = None,
     ipopt: options.Ipopt = None,
 ) -> None:
-    """Compare iteration counts, objectives and verdicts with a baseline."""
+    """Compare iteration counts, work, objectives and verdicts with a baseline."""
     from ssncompare.api.gate import Gate
 
-    gate = Gate(baseline, newton_slack, ipopt_slack, update=update, prune=prune)
+    gate = Gate(baseline, newton_slack, ipopt_slack, work_slack, update=update, prune=prune)
     study = ssncompare.run(
         *models or (),
         **options.selection(sizes, solvers, settings, sweeps),
@@ -197,15 +203,51 @@ def check(
         resume=False,
     )
     narrowed = {"model": models, "parameters": sweeps or settings, "solver": solvers, "n": sizes}
+    flags = [("--baseline", baseline), ("--sizes", sizes), ("--solvers", solvers)]
+    flags += [*(("--set", text) for text in settings or ()), ("--ipopt", ipopt)]
+    flags += [("--sweep", text) for text in sweeps or ()]
+    words = ["ssncompare", "check", *(models or ())]
+    words += [word for flag, value in flags if value is not None for word in (flag, str(value))]
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
     passed, account = gate.apply(
         study,
         complete=[column for column, flag in narrowed.items() if not flag],
         markdown=markdown,
         junit=junit,
         out=out,
+        accept=join([*words, "--update"]),
     )
-    print(account)
+    print(f"{study}\n{account}" if update and passed else account)
     raise typer.Exit(0 if passed else 1)
+
+
+@app.command()
+def compare(
+    old: Annotated[
+        str, typer.Argument(help="A results folder, a baseline, a git revision, or REVISION:FILE.")
+    ],
+    new: Annotated[str, typer.Argument(help="The same.")],
+) -> None:
+    """Print what differs between two results folders, two baselines, or two revisions of one.
+
+    For example: ssncompare compare main baseline.csv
+    """
+    from ssncompare.api.compare import comparison
+
+    print(comparison(old, new))
+
+
+@app.command()
+def history(
+    baseline: Annotated[Path, typer.Argument(help="A baseline in a git repository.")],
+    model: Annotated[str | None, typer.Option(metavar="NAME", help="Only this model.")] = None,
+    out: options.Out = _RESULTS,
+) -> None:
+    """Draw each count over the commits of a baseline, and name the commits at which it moved."""
+    from ssncompare.api.compare import show_history
+
+    for text in show_history(baseline, model, out):
+        print(text)
 
 
 @app.command()

@@ -25,6 +25,7 @@ def baseline(study, tmp_path):
 
 def edit(path, solver, n=None, **changes):
     table = pd.read_csv(path, comment="#", dtype=object)
+    table["iterations_to_tolerance"] = None  # IPOPT is then gated on `iterations`.
     rows = (table["solver"] == solver) & ((table["n"] == str(n)) | (n is None))
     for column, change in changes.items():
         table.loc[rows, column] = (
@@ -39,8 +40,8 @@ def fewer(steps):
 
 def test_a_baseline_is_sorted_versioned_and_passes_itself(study, baseline):
     lines = baseline.read_text().splitlines()
-    assert lines[0] == "# ssncompare baseline format 2" and "numpy" in lines[1]
-    assert lines[2].startswith("model,solver,n,status,iterations,objective")
+    assert lines[0] == "# ssncompare baseline format 3" and "numpy" in lines[4]
+    assert lines[1].startswith("model,solver,n,status,iterations,objective")
     rows = read_baseline(baseline)
     assert [(row.solver, row.n) for row in rows] == [(s, n) for s in sorted(SOLVERS) for n in SIZES]
     ssncompare.assert_baseline(study, baseline)
@@ -57,7 +58,8 @@ def test_a_baseline_is_sorted_versioned_and_passes_itself(study, baseline):
         ({"solver": "pdas", "n": 8, "status": "timeout"}, True, "1 better"),
         ({"solver": "pdas", "n": 8, "objective": "-0.4"}, False, "1 objective changed"),
         ({"solver": "pdas", "verdict": "independent"}, True, "6 same"),
-        ({"solver": "pdas", "definition": "m0"}, False, "3 not comparable"),
+        ({"solver": "pdas", "definition": "m0"}, True, "6 same"),
+        ({"solver": "pdas", "definition": "m0", "norm": 1}, False, "3 not comparable"),
         ({"solver": "pdas", "model": "other"}, False, "3 missing"),
     ],
 )
@@ -115,8 +117,8 @@ def test_a_baseline_survives_a_spreadsheet(study, baseline):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format 2", "format 3", "upgrade"),
-        ("pdas,8,converged,4", "pdas,8,converged,four", "line 7: iterations"),
+        ("format 3", "format 4", "upgrade"),
+        ("pdas,8,converged,4", "pdas,8,converged,four", "line 14: iterations"),
         ("pdas,8,", "pdas,16,", "listed twice"),
         ("iterations", "steps", "no column 'iterations'"),
     ],

@@ -117,7 +117,7 @@ ODD = {
 }
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("kind", ODD)
 def test_baselines_with_odd_names_open_and_are_updated_whole(tmp_path, kind, version):
     model, sweep = ODD[kind]
@@ -131,7 +131,7 @@ def test_baselines_with_odd_names_open_and_are_updated_whole(tmp_path, kind, ver
     )
     ssncompare.assert_baseline(study, path)
     ssncompare.assert_baseline(study, path, update=True)
-    assert [row.key for row in read_baseline(path)] == keys and "format 2" in path.read_text()
+    assert [row.key for row in read_baseline(path)] == keys and "format 3" in path.read_text()
 
 
 def test_a_worker_on_another_python_is_refused_by_name():

@@ -4,7 +4,10 @@
     {% for finding in findings %}
     <testcase classname="{{ clean(finding.model) }}" name="{{ clean(finding.subject) }}">
       {% if finding.fails %}
-      <failure type="{{ finding.outcome }}" message="{{ finding.outcome }}: {{ clean(finding.detail) }}"/>
+      <failure type="{{ finding.outcome }}" message="{{ finding.outcome }}: {{ clean(finding.detail) }}">
+        {{- clean(finding.subject) }}: {{ finding.outcome }}: {{ clean(finding.detail) }}
+        {{- "\nTo accept the change: " ~ clean(accept) if accept -}}
+      </failure>
       {% else %}
       <system-out>{{ finding.outcome }}: {{ clean(finding.detail) }}</system-out>
       {% endif %}

@@ -2,25 +2,35 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ssncompare.errors import InputError
 from ssncompare.model.document import catalogue
-from ssncompare.result import Status
-from ssncompare.study.columns import RUN
-from ssncompare.study.conclude.agreement import OBJECTIVE_LIMIT
-from ssncompare.study.conclude.rate import run_rates, series_rate
+from ssncompare.study.conclude.baseline_rows import (
+    BaselineRow,
+    RunKey,
+    count_change,
+    data_change,
+    engine_change,
+    gated_counts,
+    not_run,
+    objective_change,
+    redefined,
+    same_objective,
+    same_solution,
+)
+from ssncompare.study.conclude.rate import series_rate
 from ssncompare.study.conclude.tables import Tables
 from ssncompare.study.conclude.verdict import VERDICTS, verdict
 
 NEWTON_SLACK = "0"
 IPOPT_SLACK = "3,25%"
+WORK_SLACK = "2,25%"
 
 
 class Outcome(StrEnum):
@@ -59,87 +69,10 @@ class Slack:
 
 
 @dataclass(frozen=True)
-class BaselineRow:
-    model: str
-    parameters: str
-    solver: str
-    n: int
-    status: str
-    iterations: int | None
-    objective: float
-    verdict: str
-    engine: str
-    definition: str
-    """A digest of the model's problem, domain, operator and data."""
-    rate: str = ""
-    """That of this run. Release 1 stored none."""
-
-    @property
-    def key(self) -> tuple[str, str, str, int]:
-        return self.model, self.parameters, self.solver, self.n
-
-    @property
-    def converged(self) -> bool:
-        return self.status == Status.CONVERGED
-
-
-def baseline_rows(tables: Tables) -> list[BaselineRow]:
-    """A row for each run, in the order of `tables.runs`."""
-    definitions = {(m["name"], m["label"]): m["definition"] for m in tables.manifest["models"]}
-    verdicts = {(s.model, s.parameters, s.solver): s.verdict for s in tables.summary.itertuples()}
-    rates = run_rates(tables.iterations)
-    return [
-        BaselineRow(
-            run.model,
-            run.parameters,
-            run.solver,
-            int(run.n),
-            run.status,
-            None if pd.isna(run.iterations) else int(run.iterations),
-            float(run.objective),
-            verdicts[run.model, run.parameters, run.solver],
-            run.engine,
-            _short(definitions[run.model, run.parameters]),
-            rates.get((run.model, run.parameters, run.solver, run.n), "undecided"),
-        )
-        for run in tables.runs.itertuples()
-    ]
-
-
-def up_to_date(baseline: Sequence[BaselineRow], tables: Tables) -> list[BaselineRow]:
-    """With today's digest for a model that is what release 1's digest says it was."""
-    renewed = {
-        (entry["name"], entry["label"], _short(former)): _short(entry["definition"])
-        for entry in tables.manifest["models"]
-        if (former := entry.get("former_definition"))
-    }
-    return [
-        row
-        if row.rate
-        else replace(row, definition=renewed.get((*row.key[:2], row.definition), row.definition))
-        for row in baseline
-    ]
-
-
-def _short(digest: str) -> str:
-    """The letter keeps a spreadsheet from reading 12e345… as a number."""
-    return "m" + digest[:11]
-
-
-def not_run(
-    baseline: Sequence[BaselineRow], current: Sequence[BaselineRow], complete: Collection[str]
-) -> list[BaselineRow]:
-    """The rows of a baseline that the current runs should have covered, and do not.
-
-    `complete` names those of model, parameters, solver and n that were not narrowed on purpose.
-    """
-    narrowed = [column for column in RUN if column not in complete]
-
-    def scope(row: BaselineRow) -> tuple[Any, ...]:
-        return tuple(getattr(row, column) for column in narrowed)
-
-    ran, asked = {row.key for row in current}, set(map(scope, current))
-    return [row for row in baseline if row.key not in ran and scope(row) in asked]
+class Slacks:
+    newton: Slack
+    ipopt: Slack
+    work: Slack
 
 
 @dataclass(frozen=True)
@@ -151,6 +84,10 @@ class Finding:
     """None for a finding on a solver's whole series."""
     outcome: Outcome
     detail: str
+    counts: Mapping[str, tuple[int | None, int | None]] = field(default_factory=dict)
+    """The baseline's value and today's, for each count that is gated."""
+    remarks: Sequence[str] = ()
+    """What else has changed without failing the check. Many runs may share a remark."""
 
     @property
     def fails(self) -> bool:
@@ -171,56 +108,109 @@ def tally(findings: Sequence[Finding]) -> str:
 
 def compare(
     tables: Tables,
+    rows: Sequence[BaselineRow],
     baseline: Sequence[BaselineRow],
-    newton: Slack,
-    ipopt: Slack,
+    slacks: Slacks,
     complete: Collection[str] = (),
 ) -> list[Finding]:
-    """A finding for each run, for each verdict that changed, and for each row in `not_run`."""
-    known, rows = {row.key: row for row in baseline}, baseline_rows(tables)
+    """A finding for each run, for each verdict that changed, and for each row in `not_run`.
+
+    `rows` are the `baseline_rows` of the tables.
+    """
+    known = {row.key: row for row in baseline}
     findings, series = [], dict[tuple[str, str, str], list[BaselineRow]]()
     for row, run in zip(rows, tables.runs.to_dict("records"), strict=True):
-        slack = newton if run["side"] == "newton" else ipopt
-        outcome, detail = _compare_run(row, known.get(row.key), run, slack)
-        if outcome == Outcome.MISSING and _added_to_catalogue(row, baseline):
-            outcome, detail = (
-                Outcome.NEW_SIZE,
-                "the catalogue lacked it when the baseline was written",
-            )
-        findings.append(Finding(*row.key, outcome, detail))
+        finding = _compare_run(row, known.get(row.key), run, slacks)
+        if finding.outcome == Outcome.MISSING and _added_to_catalogue(row, baseline):
+            detail = "the catalogue lacked it when the baseline was written"
+            finding = replace(finding, outcome=Outcome.NEW_SIZE, detail=detail)
+        findings.append(finding)
         # IPOPT's counts vary between builds, within their slack, and its verdict with them.
-        if run["side"] == "newton" and outcome != Outcome.NEW_SIZE:
+        if run["side"] == "newton" and finding.outcome != Outcome.NEW_SIZE:
             series.setdefault(row.key[:3], []).append(row)
     for current in series.values():
-        findings += _compare_verdicts(current, baseline)
+        findings += _compare_verdicts(current, known, findings)
     for row in not_run(baseline, rows, complete):
-        findings.append(Finding(*row.key, Outcome.MISSING, "it is in the baseline but was not run"))
+        counts = {name: (count, None) for name, count in _gated_alone(row).items()}
+        detail = "it is in the baseline but was not run"
+        findings.append(Finding(*row.key, Outcome.MISSING, detail, counts))
     return findings
 
 
+def _gated_alone(row: BaselineRow) -> dict[str, int]:
+    """The counts that would be gated, if the other row had them too."""
+    return {name: count for name, (count, _) in gated_counts(row, row).items()}
+
+
 def _compare_run(
-    row: BaselineRow, old: BaselineRow | None, run: dict[str, Any], slack: Slack
-) -> tuple[Outcome, str]:
-    if old and _redefined(old, row):
-        return Outcome.NOT_COMPARABLE, "the model has changed since the baseline was written"
-    if not row.converged:
-        outcome = Outcome.STILL_FAILING if old and not old.converged else Outcome.NEWLY_FAILING
-        return outcome, f"{row.status}: {run['message']}"
-    if run["agrees"] is False:
-        return Outcome.DISAGREES, run["message"]
-    if old is None:
-        return Outcome.MISSING, "it has no row in the baseline"
-    if old.iterations is None or row.iterations is None:
-        return Outcome.BETTER, f"it converges, where the baseline has {old.status}"
-    change = abs(row.objective - old.objective)
-    if change > OBJECTIVE_LIMIT * np.fmax(abs(old.objective), run["objective_scale"]):
-        return Outcome.OBJECTIVE_CHANGED, f"{old.objective:.10g} → {row.objective:.10g}"
-    rise, steps = row.iterations - old.iterations, f"{old.iterations} → {row.iterations} steps"
-    if abs(rise) <= slack.allowed(old.iterations):
-        return Outcome.SAME, steps
-    if run["side"] == "ipopt" and old.engine not in ("", row.engine):
-        return Outcome.NOT_COMPARABLE, f"{steps}, but through {row.engine} and not {old.engine}"
-    return (Outcome.WORSE if rise > 0 else Outcome.BETTER), steps
+    row: BaselineRow, old: BaselineRow | None, run: dict[str, Any], slacks: Slacks
+) -> Finding:
+    if old and old.converged and row.converged:
+        finding = _compare_converged(old, row, run["side"], slacks)
+    else:
+        counts: dict[str, tuple[int | None, int | None]]
+        counts = {name: (count, None) for name, count in _gated_alone(old or row).items()}
+        counts |= {name: (None, count) for name, count in _gated_alone(row).items()}
+        if not row.converged:
+            outcome = Outcome.STILL_FAILING if old and not old.converged else Outcome.NEWLY_FAILING
+            detail = f"{row.status}: {run['message']}"
+        elif old is None:
+            outcome = Outcome.MISSING
+            detail = f"it takes {row.iterations} steps, and has no row in the baseline"
+        else:
+            outcome, detail = Outcome.BETTER, f"it converges, where the baseline has {old.status}"
+        if old and redefined(old, row):
+            outcome = Outcome.NOT_COMPARABLE if row.converged else outcome
+            detail += f"; {data_change(old, row)}"
+        finding = Finding(*row.key, outcome, detail, counts)
+    if row.converged and run["agrees"] is False:
+        return replace(finding, outcome=Outcome.DISAGREES, detail=run["message"])
+    return finding
+
+
+def _compare_converged(old: BaselineRow, row: BaselineRow, side: str, slacks: Slacks) -> Finding:
+    counts = gated_counts(old, row)
+    outcome, beyond_slack = _compare_counts(counts, side, slacks)
+    shown = dict.fromkeys([next(iter(counts)), *beyond_slack])
+    clauses, remarks = [count_change(name, *counts[name]) for name in shown], []
+    if any(before != now for before, now in counts.values()) and engine_change(old, row):
+        clauses.append(engine_change(old, row))
+    if beyond_slack and side == "ipopt" and old.engine not in ("", row.engine):
+        outcome = Outcome.NOT_COMPARABLE
+    if redefined(old, row) and same_solution(old, row):
+        remarks.append(f"{data_change(old, row)}, but the solution is the same")
+    elif redefined(old, row):
+        outcome = Outcome.NOT_COMPARABLE
+        clauses += [data_change(old, row), objective_change(old, row)]
+    elif not same_objective(old, row):
+        outcome = Outcome.OBJECTIVE_CHANGED
+        clauses.append(objective_change(old, row))
+    if lost := [name for name in old.counts if name not in row.counts]:
+        remarks.append(f"{row.solver} no longer counts {', '.join(lost)}")
+    # A baseline of format 1 or 2 has no norm, and lacks the work in every row.
+    if not np.isnan(old.norm) and (gained := [k for k in row.counts if k not in old.counts]):
+        remarks.append(f"{row.solver} now counts {', '.join(gained)}, which the baseline lacks")
+    return Finding(*row.key, outcome, "; ".join(clauses), counts, remarks)
+
+
+def _compare_counts(
+    counts: Mapping[str, tuple[int, int]], side: str, slacks: Slacks
+) -> tuple[Outcome, list[str]]:
+    """The outcome, and the names of the counts that have moved by more than their slack."""
+    (steps, (old_steps, new_steps)), *work = counts.items()
+    allowed = (slacks.newton if side == "newton" else slacks.ipopt).allowed(old_steps)
+    risen = [steps] if new_steps - old_steps > allowed else []
+    fallen = [steps] if old_steps - new_steps > allowed else []
+    # Further steps that their own slack allows may do their share of the work.
+    growth = new_steps / old_steps if 0 < old_steps < new_steps and not risen else 1
+    for name, (old, new) in work:
+        if new > growth * old + slacks.work.allowed(old):
+            risen.append(name)
+        elif new < old - slacks.work.allowed(old):
+            fallen.append(name)
+    if risen:
+        return Outcome.WORSE, risen + fallen
+    return (Outcome.BETTER if fallen and new_steps <= old_steps else Outcome.SAME), fallen
 
 
 def _added_to_catalogue(row: BaselineRow, baseline: Sequence[BaselineRow]) -> bool:
@@ -230,27 +220,31 @@ def _added_to_catalogue(row: BaselineRow, baseline: Sequence[BaselineRow]) -> bo
     return between and row.model in catalogue()
 
 
-def _redefined(old: BaselineRow, row: BaselineRow) -> bool:
-    return old.definition not in ("", row.definition)
-
-
 def _compare_verdicts(
-    current: Sequence[BaselineRow], baseline: Sequence[BaselineRow]
-) -> Iterator[Finding]:
-    first, sizes = current[0], [row.n for row in current]
-    stored = sorted((row for row in baseline if row.key[:3] == first.key[:3]), key=lambda r: r.n)
-    old = [row for row in stored if row.n in sizes and row.converged and not _redefined(row, first)]
-    if len(old) < len(current) or not all(row.converged for row in current):
-        return
+    current: Sequence[BaselineRow], known: Mapping[RunKey, BaselineRow], findings: Sequence[Finding]
+) -> list[Finding]:
+    series, sizes = current[0].key[:3], [row.n for row in current]
+    old = [known[row.key] for row in current if row.key in known]
+    if len(old) < len(current) or not all(row.converged for row in (*old, *current)):
+        return []
+    pairs = list(zip(old, current, strict=True))
+    if any(redefined(*pair) and not same_solution(*pair) for pair in pairs):
+        return []
     # Today's rule judges the stored counts too, so that a change of rule alone fails nobody.
-    before, now = (
-        verdict(sizes, [r.iterations or 0 for r in rows]).name for rows in (old, current)
-    )
+    old_steps, new_steps = ([row.iterations or 0 for row in rows] for rows in (old, current))
+    before, now = (verdict(sizes, steps).name for steps in (old_steps, new_steps))
+    found = []
     # Counts within their slack can tip a verdict to `undecided`, which shows no worsening.
     if before != now and "undecided" not in (before, now):
-        worse = VERDICTS.index(now) > VERDICTS.index(before)
-        outcome = Outcome.WORSE_VERDICT if worse else Outcome.BETTER
-        yield Finding(*first.key[:3], None, outcome, f"{before} → {now}")
+        # More steps on the coarse grids flatten a series, which is no gain.
+        regressed = max(np.subtract(new_steps, old_steps)) > 0 or any(
+            f.fails for f in findings if (f.model, f.parameters, f.solver) == series
+        )
+        if VERDICTS.index(now) > VERDICTS.index(before):
+            found.append(Finding(*series, None, Outcome.WORSE_VERDICT, f"{before} → {now}"))
+        elif not regressed:
+            found.append(Finding(*series, None, Outcome.BETTER, f"{before} → {now}"))
     rates = [series_rate([row.rate for row in rows]) for rows in (old, current)]
     if rates == ["superlinear", "linear"]:
-        yield Finding(*first.key[:3], None, Outcome.WORSE_RATE, " → ".join(rates))
+        found.append(Finding(*series, None, Outcome.WORSE_RATE, " → ".join(rates)))
+    return found
