@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ssncompare.report.markup import mesh_size
-from ssncompare.report.paper import NORMS, reference_of, without_nodal
+from ssncompare.report.paper import NORMS, reference_of, unjudged_note, without_nodal
 from ssncompare.report.style import PALETTE, chart, grid_ticks, legend, logarithmic
 from ssncompare.study.conclude.errors import FINEST
 
@@ -47,7 +47,8 @@ def error_chart(errors: pd.DataFrame, ax: Axes | None = None) -> tuple[str, Figu
     logarithmic(axes, "y")
     grid_ticks(axes, {h: mesh_size(h) for h in errors["h"].unique()})
     legend(figure, lines, ax)
-    caption = f"Errors of {errors['solver'].iloc[0]} against {reference_of(errors)}."
+    caption = f"Errors of {errors['solver'].iloc[0]} against {reference_of(errors)}"
+    caption += f"{unjudged_note(errors)}."
     if {"nodal", "max"} & set(norms):
         caption += " A nodal norm looks at the nodes only."
     return caption + " The triangles show the slopes of powers of h." * has_slopes, figure

@@ -128,6 +128,14 @@ def reference_of(errors: pd.DataFrame) -> str:
     return f"the exact solution, but for {fields} the solution on the finest grid"
 
 
+def unjudged_note(errors: pd.DataFrame) -> str:
+    """A further sentence for a caption, without its full stop."""
+    if "unjudged" not in errors or not errors["unjudged"].any():
+        return ""
+    sizes = sorted(set(errors.loc[errors["unjudged"], "n"]))
+    return f". The answers for n = {listed(sizes)} are unjudged"
+
+
 def error_table(errors: pd.DataFrame, name: str) -> Table:
     """One solver's errors in one case, with a row for each field and grid."""
     rows = [
@@ -169,6 +177,7 @@ def _errors_by_norm(
             ". Distances to the finest grid only estimate the errors, and tend to overstate the "
             "order on the grids next to it"
         )
+    caption += unjudged_note(errors)
     if {"nodal", "max"} & present:
         caption += ". A nodal norm looks at the nodes only, and can understate the error"
     numbers = set(errors.loc[errors["norm"] == "", "field"]) <= {"objective", "tau"}

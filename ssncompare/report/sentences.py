@@ -107,15 +107,17 @@ def _counts(series: Any, runs: pd.DataFrame) -> str:
     if name == "growing" and pd.isna(series.exponent):
         opening += ", though neither like log n nor like a power of n"
     elif name == "growing":
-        return f"{opening}, like n^{series.exponent:.2f}."
+        base = "(1/h)" if runs["own_mesh"].any() else "n"
+        return f"{opening}, like {base}^{series.exponent:.2f}."
     if is_swept(series, "rise"):
         return f"{opening}."
+    refinement = "halving of h" if runs["own_mesh"].any() else "doubling of n"
     grids = "the counts"
     if runs["n"].max() > 17 * runs["n"].min():
         grids += " of the finest grids"
     return (
         f"{opening}: a line fitted to {grids} changes by {series.rise:+z.1f} steps for each "
-        f"doubling of n (80 % bounds: {series.rise_low:+z.1f} and {series.rise_high:+z.1f})."
+        f"{refinement} (80 % bounds: {series.rise_low:+z.1f} and {series.rise_high:+z.1f})."
     )
 
 

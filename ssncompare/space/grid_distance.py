@@ -1,5 +1,6 @@
 """The distance between the interpolants on a grid and on a finer one, in each norm."""
 
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -16,21 +17,49 @@ _CANDIDATES = (4, 16, 64)
 _LEAST_FOR_SPLINES = 7
 
 
-def grid_distance(coarse: Interpolant, fine: Interpolant) -> dict[str, float]:
-    """By the norm's name. Functions of time are compared at the coarser grid's times."""
-    if coarse.times is not None and fine.times is not None and len(fine.times) > 1:
-        in_time = scipy.interpolate.make_interp_spline(fine.times, fine.values, k=1, axis=1)
-        fine = replace(fine, values=in_time(coarse.times), times=coarse.times)
-    if coarse.values.shape[1] != fine.values.shape[1]:
-        return {}
-    if coarse.stepwise:
-        squares, at_nodes, weights = _of_steps(coarse, fine)
-    else:
-        squares, at_nodes, weights = (_on_boxes if coarse.axes else _on_cells)(coarse, fine)
-    misses, columns = coarse.values - at_nodes, coarse.column_weights
-    norms = {name: float(np.sqrt(abs(each @ columns))) for name, each in squares.items()}
-    nodal = float(np.sqrt(weights @ np.square(misses) @ columns))
-    return norms | {"max": largest(coarse, misses), "nodal": nodal}
+def grid_distances(
+    coarse: Mapping[str, Interpolant], fine: Mapping[str, Interpolant]
+) -> dict[str, dict[str, float]]:
+    """For each field that both have, its distances by the norm's name."""
+    names = [name for name in coarse if name in fine]
+    found: dict[str, dict[str, float]] = {}
+    for name in names:
+        if name not in found:
+            # Finding the cells that hold the points is most of the work, so fields share it.
+            group = [k for k in names if k == name or _same_cells(coarse[k], coarse[name])]
+            pairs = [(coarse[k], _at_times_of(coarse[k], fine[k])) for k in group]
+            found |= dict(zip(group, _distances(pairs), strict=True))
+    return {name: found[name] for name in names}
+
+
+def _same_cells(first: Interpolant, second: Interpolant) -> bool:
+    if first.cells is None or second.cells is None:
+        return False
+    return np.array_equal(first.cells, second.cells)
+
+
+def _at_times_of(coarse: Interpolant, fine: Interpolant) -> Interpolant:
+    if coarse.times is None or fine.times is None:
+        return fine
+    degree = min(1, len(fine.times) - 1)
+    in_time = scipy.interpolate.make_interp_spline(fine.times, fine.values, k=degree, axis=1)
+    return replace(fine, values=in_time(coarse.times), times=coarse.times)
+
+
+def _distances(pairs: Sequence[tuple[Interpolant, Interpolant]]) -> Iterator[dict[str, float]]:
+    coarse, fine = (
+        replace(side[0], values=np.hstack([each.values for each in side]))
+        for side in zip(*pairs, strict=True)
+    )
+    compare = _of_steps if coarse.stepwise else _on_boxes if coarse.axes else _on_cells
+    squares, at_nodes, weights = compare(coarse, fine)
+    end = 0
+    for function, _ in pairs:
+        own, columns = slice(end, end := end + function.values.shape[1]), function.column_weights
+        misses = function.values - at_nodes[:, own]
+        norms = {name: float(np.sqrt(abs(each[own] @ columns))) for name, each in squares.items()}
+        nodal = float(np.sqrt(weights @ np.square(misses) @ columns))
+        yield norms | {"max": largest(function, misses), "nodal": nodal}
 
 
 # Each of the next three returns the squared integral norms of each column, the finer function at

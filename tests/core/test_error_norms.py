@@ -1,5 +1,7 @@
 """Norms of interpolants, against closed forms and a separate assembly by scikit-fem."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import skfem
@@ -7,13 +9,19 @@ from skfem.helpers import dot, grad
 
 from ssncompare.space.box import Box
 from ssncompare.space.error_norms import integral_norms
-from ssncompare.space.grid_distance import grid_distance
+from ssncompare.space.grid_distance import grid_distances
 from ssncompare.space.interpolant import Interpolant
 from ssncompare.space.mesh import Mesh, RefinedMesh
 
 
 def norms(function, known):
     return integral_norms(function, [(lambda points: known(points)[:, None], None)])
+
+
+def grid_distance(coarse, fine):
+    """Beside another field, which must not be mixed up with it."""
+    first, second = ({"v": replace(f, values=1 + 2 * f.values), "u": f} for f in (coarse, fine))
+    return grid_distances(first, second)["u"]
 
 
 def simplices(n, dimension):

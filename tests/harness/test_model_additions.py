@@ -104,6 +104,34 @@ def test_a_built_in_problem_takes_errors_beside_its_own():
     assert "control" in errors.index.get_level_values("field")
 
 
+@pytest.mark.parametrize("in_model", [False, True])
+def test_a_control_from_matrices_gets_errors_and_a_picture_in_time(in_model):
+    def heated(n):
+        matrix, load, x = build(n)
+        mass, points = np.full(n - 1, 1 / n), None if in_model else {"state": x}
+        return ssncompare.Control(
+            operator=matrix,
+            control=mass,
+            target=load,
+            tracking=mass,
+            alpha=1,
+            weights=mass,
+            mass=mass,
+            steps=3,
+            horizon=6,
+            points=points,
+        )
+
+    model = ssncompare.Model(
+        heated,
+        errors=lambda control, fields: {"rows": len(fields["state"]) / control.steps},
+        points=(lambda _: {"state": build(8)[2]}) if in_model else None,
+    )
+    study = studied(model, sizes=[8], solvers=["ssn"])
+    assert study.errors["error"].tolist() == [1]
+    assert study._tables.pictures["heated", ""][0].panel.y == pytest.approx([2, 4, 6])
+
+
 def test_max_size_caps_only_the_sizes_of_the_model():
     assert plan_cases([MODEL])[0].sizes["ipopt"] == [8]
     assert plan_cases([MODEL], sizes=[12])[0].sizes["ipopt"] == [12]

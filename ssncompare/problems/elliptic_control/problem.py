@@ -129,6 +129,8 @@ class EllipticControl(ControlSetting):
         if self.data.control_on and isinstance(exact := self.model.exact.control, Field):
             self.warn()
             exact.on(self.space, self.seat.nodes)
+            for other in filter(None, (self.model.exact.state, self.model.exact.adjoint)):
+                self.interior_values(other)
         else:
             super().check()
 

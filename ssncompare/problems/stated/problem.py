@@ -17,8 +17,10 @@ from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Feasibility
 from ssncompare.problems.convex import Accuracy, Enclosure
 from ssncompare.problems.translated import ControlProblem, EnergyProblem, TranslatedProblem
 from ssncompare.result import Result, Status
+from ssncompare.space.panels import Panel
 from ssncompare.space.sample import Sample
 from ssncompare.space.scale import FLOOR, ratio
+from ssncompare.space.scattered_pictures import scattered_pictures
 from ssncompare.statement.control import ControlStatement
 from ssncompare.statement.energy import EnergyStatement
 from ssncompare.statement.part import multiplier_name
@@ -128,6 +130,14 @@ class StatedProblem(TranslatedProblem):
     def remarks(self, fields: Fields) -> list[str]:
         unknown = [str(name) for name in fields if name not in self.field_sizes]
         return [f"the judge has no check for the field {', '.join(unknown)}"] * bool(unknown)
+
+    def pictures(self, result: Result) -> list[Panel]:
+        fields = self.presented(result.fields)
+        return [
+            panel
+            for name, points in self.content.coordinates().items()
+            for panel in scattered_pictures(name, fields[name], points, self.times)
+        ]
 
     def coarser(self) -> Self | None:
         """The grid from which `prolongation` interpolates: that of half the n, or else of n − 1."""

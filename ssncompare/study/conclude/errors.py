@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssncompare.result import ANSWERED, Status
-from ssncompare.space.grid_distance import grid_distance
+from ssncompare.space.grid_distance import grid_distances
 from ssncompare.space.interpolant import Interpolant
 from ssncompare.study import columns
 from ssncompare.study.record import Record
@@ -17,9 +17,7 @@ EXACT, FINEST = "exact", "finest grid"
 COMPARED = "solution"
 """The name of the compared field, where a run has told nothing about its single fields."""
 
-_distances: WeakKeyDictionary[Interpolant, tuple[Interpolant, dict[str, float]]]
-_distances = WeakKeyDictionary()
-"""A study and its folder ask for the same ones."""
+_known = WeakKeyDictionary[Interpolant, tuple[Interpolant, dict[str, dict[str, float]]]]()
 
 
 def errors_table(
@@ -66,10 +64,9 @@ def _errors_of(
     if record and record.errors:
         yield from record.errors
     elif record and record.functions and finest and finest.functions:
-        for name, function in record.functions.items():
-            if record is not finest and name in finest.functions:
-                for norm, error in _distance(function, finest.functions[name]).items():
-                    yield {"field": name, "norm": norm, "error": error, "reference": FINEST}
+        for name, norms in ({} if record is finest else _distances(record, finest)).items():
+            for norm, error in norms.items():
+                yield {"field": name, "norm": norm, "error": error, "reference": FINEST}
     elif pd.notna(run["error"]):
         name = run["error_in"] or COMPARED
         yield {
@@ -80,7 +77,9 @@ def _errors_of(
         }
 
 
-def _distance(coarse: Interpolant, fine: Interpolant) -> dict[str, float]:
-    if coarse not in _distances or _distances[coarse][0] is not fine:
-        _distances[coarse] = fine, grid_distance(coarse, fine)
-    return _distances[coarse][1]
+def _distances(coarse: Record, fine: Record) -> dict[str, dict[str, float]]:
+    """A study and its folder ask for the same ones, so they are kept as long as the records."""
+    key, reference = (next(iter(record.functions.values())) for record in (coarse, fine))
+    if key not in _known or _known[key][0] is not reference:
+        _known[key] = reference, grid_distances(coarse.functions, fine.functions)
+    return _known[key][1]

@@ -10,6 +10,7 @@ from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError, located, suggestion
 from ssncompare.space.panels import Panel
 from ssncompare.space.scattered_pictures import as_points, scattered_pictures
+from ssncompare.statement.users import Control
 
 NO_ERRORS = "the function `errors` gave no numbers"
 _TIMES = "times"
@@ -48,7 +49,8 @@ class Additions:
         for name in (name for name in found if name != _TIMES):
             with located(f"points of '{name}'"):
                 places[name] = as_points(found[name])
-        return places, (np.ravel(found[_TIMES]).astype(float) if _TIMES in found else None)
+        times = found.get(_TIMES, given.times if isinstance(given, Control) else None)
+        return places, (None if times is None else np.ravel(times).astype(float))
 
     def pictures(self, given: Any, fields: Fields) -> list[Panel]:
         """A solver need not return every field that has points, but it must return one."""

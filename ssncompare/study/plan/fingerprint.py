@@ -50,6 +50,7 @@ def source_digest() -> str:
     )
     paths = [path for part in parts for path in sorted((_PACKAGE / part).rglob("*.py"))]
     paths += [_PACKAGE / "study" / name for name in ("run/judge.py", "run/solving.py", "record.py")]
+    paths += [_PACKAGE / "study" / "run" / "field_errors.py"]
     return digest([path.read_text(encoding="utf-8") for path in paths])
 
 

@@ -120,6 +120,8 @@ def _tables(kind: type[BuiltinProblem[Any]], header: _Header, folder: Path) -> M
         raise InputError(
             f"exact.{stray[0]}: for {header.problem}, choose from {', '.join(kind.exact_keys)}"
         )
+    if kind.tables and (lists := [key for key, value in tables.exact if isinstance(value, list)]):
+        raise InputError(f"exact.{lists[0]}: expected one field, not a list")
     return tables
 
 
