@@ -50,9 +50,10 @@ def _in_time(name: str, rows: Array, points: Array, times: Array | None) -> list
     label, clock = ("row", np.arange(len(rows), dtype=float)) if times is None else ("t", times)
     if _cover(points)[1] is None:
         return [_picture(name, rows, points, (label, clock))]
+    greatest = int(np.square(rows[:-1]).sum(axis=1).argmax())
     return [
         _picture(f"{name} at {label} = {clock[k]:.3g}", rows[[k]], points, None)
-        for k in dict.fromkeys(((len(rows) - 1) // 2, len(rows) - 1))
+        for k in (greatest, len(rows) - 1)
     ]
 
 

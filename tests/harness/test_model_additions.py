@@ -79,6 +79,19 @@ def test_a_failure_stays_one_without_a_judge(result, status):
     assert study.runs["status"].tolist() == [status] and not study.ok
 
 
+def test_the_gate_passes_an_unjudged_run_only_if_the_baseline_has_it_so(tmp_path):
+    judged, unjudged = (
+        studied(replace(MODEL, max_judged_size=limit), sizes=[8], solvers=["direct"])
+        for limit in (8, 4)
+    )
+    ssncompare.assert_baseline(judged, path := tmp_path / "baseline.csv", update=True)
+    with pytest.raises(AssertionError, match="unjudged"):
+        ssncompare.assert_baseline(unjudged, path)
+    ssncompare.assert_baseline(unjudged, path, update=True)
+    ssncompare.assert_baseline(unjudged, path)
+    assert "converged" not in path.read_text()
+
+
 def test_a_solver_cannot_excuse_itself_from_the_judge():
     solvers = {"direct": lambda _: Result({"u": np.zeros(7)}, 1, Status.UNJUDGED)}
     study = studied(replace(MODEL, sizes=[8], solvers=solvers), solvers=["direct"])

@@ -11,6 +11,7 @@ import numpy as np
 
 from ssncompare.errors import InputError
 from ssncompare.model.document import catalogue
+from ssncompare.result import Status
 from ssncompare.study.conclude.baseline_rows import (
     BaselineRow,
     RunKey,
@@ -37,6 +38,7 @@ class Outcome(StrEnum):
     SAME = "same"
     BETTER = "better"
     NEW_SIZE = "new size"
+    UNJUDGED = "unjudged"
     WORSE = "worse"
     NEWLY_FAILING = "newly failing"
     STILL_FAILING = "still failing"
@@ -91,7 +93,12 @@ class Finding:
 
     @property
     def fails(self) -> bool:
-        return self.outcome not in (Outcome.SAME, Outcome.BETTER, Outcome.NEW_SIZE)
+        return self.outcome not in (
+            Outcome.SAME,
+            Outcome.BETTER,
+            Outcome.NEW_SIZE,
+            Outcome.UNJUDGED,
+        )
 
     @property
     def subject(self) -> str:
@@ -151,7 +158,9 @@ def _compare_run(
         counts: dict[str, tuple[int | None, int | None]]
         counts = {name: (count, None) for name, count in _gated_alone(old or row).items()}
         counts |= {name: (None, count) for name, count in _gated_alone(row).items()}
-        if not row.converged:
+        if old and old.status == row.status == Status.UNJUDGED:
+            outcome, detail = Outcome.UNJUDGED, "neither its answer nor its count is checked"
+        elif not row.converged:
             outcome = Outcome.STILL_FAILING if old and not old.converged else Outcome.NEWLY_FAILING
             detail = f"{row.status}: {run['message']}"
         elif old is None:
