@@ -60,22 +60,24 @@ def proximal_gradient(kind: str, options: dict[str, Any], problem: Any) -> Resul
 
 def primal_dual(kind: str, options: dict[str, Any], problem: Any) -> Result:
     """For total variation: Algorithm 2 of Chambolle and Pock, in the quadratic part's own norm."""
-    form, term, matrix = problem.form, problem.cells.term, problem.cells.matrix
-    adjoint, start = (matrix.T * term.weights).tocsr(), problem.free_state
+    cells, solve, matrix = problem.cells, problem.solver.solve, problem.cells.matrix
+    adjoint, start = (matrix.T * cells.entry_weights).tocsr(), problem.free_state
 
     def iterates(curvature: float) -> Iterator[Fields]:
         tau = options["first step"]
         sigma, dual = 1 / (tau * curvature), np.zeros(matrix.shape[0])
         x = ahead = start
         while True:
-            dual = term.admissible(dual + sigma * (matrix @ ahead - term.centre))
-            last, x = x, (x + tau * form.inverse(form.load - adjoint @ dual)) / (1 + tau)
+            rows = (dual + sigma * (matrix @ ahead + cells.offset)).reshape(cells.components, -1)
+            rows /= np.maximum(1, cells.lengths(rows))
+            dual = rows.ravel()
+            last, x = x, (x + tau * solve(problem.load - adjoint @ dual)) / (1 + tau)
             theta = 1 / np.sqrt(1 + 2 * options["acceleration"] * tau)
             ahead, tau, sigma = x + theta * (x - last), theta * tau, sigma / theta
-            yield problem.answer(x, dual)
+            yield {"state": problem.origin + x, "dual": rows}
 
     def largest_curvature() -> float:
-        return _largest_eigenvalue(lambda x: form.inverse(adjoint @ (matrix @ x)), problem.weights)
+        return _largest_eigenvalue(lambda x: solve(adjoint @ (matrix @ x)), problem.weights)
 
     return _until_close(kind, problem, "state", problem.weights, iterates, largest_curvature)
 

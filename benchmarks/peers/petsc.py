@@ -45,15 +45,17 @@ def solve_with(kind: str, options: dict[str, Any], problem: Any) -> Result:
 
 def _on_all_nodes(problem: Any) -> dict[str, Array]:
     """PETSc's grids include the boundary, whose nodes get rows of the identity."""
-    space, form = problem.space, problem.form
+    space, statement = problem.space, problem.statement
     spread = sparse.eye_array(space.size, format="csr")[:, space.interior]
-    matrix = spread @ form.hessian @ spread.T + sparse.diags_array(1.0 * space.on_boundary)
+    matrix = spread @ statement.hessian.matrix @ spread.T + sparse.diags_array(
+        1.0 * space.on_boundary
+    )
     matrix = sparse.csr_array(matrix).sorted_indices()
     return {
         "pointers": matrix.indptr,
         "indices": matrix.indices,
         "values": matrix.data,
-        "load": space.extend(form.load),
+        "load": space.extend(statement.load),
         "lower": space.extend(problem.lower - problem.origin, -np.inf),
         "upper": space.extend(problem.upper - problem.origin, np.inf),
     }

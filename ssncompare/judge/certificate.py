@@ -61,9 +61,9 @@ def fenchel_gap(term: Term, v: Array, multiplier: Array, rounding: Array | float
             point = np.clip(point, v - 2 * rounding, v + 2 * rounding)
         value, pairing = term.value(point), term.partition.inner(multiplier, point)
         known_to = ROUNDING * (np.abs(value) + np.abs(conjugate) + np.abs(pairing))
-        gaps = np.where(
-            np.isfinite(known_to), shrink(value + conjugate - pairing, known_to), np.inf
-        )
+        with np.errstate(invalid="ignore"):
+            gaps = shrink(value + conjugate - pairing, known_to)
+        gaps = np.where(np.isfinite(known_to), gaps, np.inf)
         if (gaps < -100 * known_to).any():
             return np.inf
         least = np.minimum(least, np.maximum(gaps, 0))

@@ -81,7 +81,7 @@ class EnergyJudge:
 
         def dual_norm(multipliers: Fields) -> float:
             force = sum(forces(statement.parts, multipliers, "x"), np.zeros(statement.size))
-            return float(np.sqrt(abs(force @ statement.metric.verified.solve(force))))
+            return statement.dual_norm(force)
 
         return distance_to_feasibility(statement.parts, fields, dual_norm, size, size**2, "x")
 
@@ -116,7 +116,7 @@ class EnergyJudge:
         rounding = {"x": ROUNDING * (np.abs(x) + abs(statement.origin))}
         gap = gap_of_parts(statement.parts, pair, rounding, lambda: statement.energy_norm(x) ** 2)
         defect = self._defect(pair)
-        imbalance = float(np.sqrt(abs(defect @ solve(defect))))
+        imbalance = statement.dual_norm(defect)
 
         def dual_summands() -> list[float]:
             load = statement.load - sum(forces(statement.parts, pair, "x"))
@@ -139,7 +139,7 @@ class EnergyJudge:
         if not (pessimistic and first.proved and 0 < first.radius < np.inf):
             return None
         defect = self._defect(pair)
-        imbalance = np.sqrt(abs(defect @ statement.metric.verified.solve(defect)))
+        imbalance = statement.dual_norm(defect)
         gap = max(
             first.gap - imbalance**2 / 2, (first.radius * root - imbalance) * first.radius * root
         )

@@ -185,7 +185,7 @@ class AugmentedLagrangian(System[Iterate]):
         length = self._line_search(point, direction, product, changes) if searches else 1.0
         derivatives, self._derivatives = self._derivatives, []
         pieces = [
-            piece.moved(length * change, piece.predicted(derivative, change))
+            piece.moved(length * change, self._predicted(piece, derivative, change))
             for piece, change, derivative in zip(point.pieces, changes, derivatives, strict=True)
         ]
         x, gradient = point.x + length * direction, point.gradient + length * product
@@ -214,6 +214,13 @@ class AugmentedLagrangian(System[Iterate]):
         )
         point.residual = self.residual(point)
         return point
+
+    def _predicted(self, piece: Piece, derivative: Derivative, change: Array) -> Array:
+        if self.heuristics.carry or not isinstance(piece, MultiplierPiece):
+            return piece.predicted(derivative, change)
+        # It then serves only to test the stage. Projected, it would hide a constraint that the
+        # step has released, and the stage would pass as solved.
+        return piece.linearised(derivative, change)
 
     def _line_search(
         self, point: Iterate, direction: Array, product: Array, changes: list[Array]

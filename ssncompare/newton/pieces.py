@@ -60,9 +60,13 @@ class Piece(ABC):
     @abstractmethod
     def active(self) -> Array: ...
 
-    def predicted(self, derivative: Derivative, change: Array) -> Array:
+    def linearised(self, derivative: Derivative, change: Array) -> Array:
         """The multiplier after a change of Λx, to first order."""
         return self.multiplier + derivative @ change
+
+    def predicted(self, derivative: Derivative, change: Array) -> Array:
+        """The same, made admissible."""
+        return self.linearised(derivative, change)
 
     @property
     def partition(self) -> Groups:

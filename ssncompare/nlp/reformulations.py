@@ -79,7 +79,7 @@ def _(term: L1, program: Program, v: Expression) -> Reader:
     """v = v⁺ − v⁻ with v⁺, v⁻ ≥ 0, at the cost weight · (v⁺ + v⁻)."""
     weight = np.full(v.size, term.weight)
     some = v.at(kept := np.flatnonzero((weight > 0) & (v.unit > 0)))
-    rows = some.equate(program, split_signs(program, weight[kept], some.unit))
+    rows = some.equate(program, split_signs(program, weight[kept], some.unit, margin=some.unit))
     return _scattered(v.size, kept, lambda end: end.multipliers(rows), weight * np.sign(v.offset))
 
 
@@ -90,12 +90,18 @@ def split_signs(
     lower: Values = -np.inf,
     upper: Values = np.inf,
     start: Values = 0.0,
+    margin: Values = 0.0,
 ) -> dict[Variable, Sparse]:
-    """The blocks of a vector v⁺ − v⁻ within these bounds, which pays for its L¹ norm."""
+    """The blocks of a vector v⁺ − v⁻ within these bounds, which pays for its L¹ norm.
+
+    Both parts start a `margin` above the least values that give `start`.
+    """
     blocks, identity = {}, sparse.eye_array(len(weight), format="csr")
     for sign, ends in ((1, (lower, upper)), (-1, (-upper, -lower))):
         least, greatest, first = (np.maximum(each, 0) for each in (*ends, sign * start))
-        part = program.variable(len(weight), unit, lower=least, upper=greatest, start=first)
+        part = program.variable(
+            len(weight), unit, lower=least, upper=greatest, start=first + margin
+        )
         program.add_cost(part, gradient=weight)
         blocks[part] = sign * identity
     return blocks

@@ -48,6 +48,8 @@ class Scaling:
     objective_unit: float
     gap: float
     origins: Mapping[str, Array] = field(default_factory=dict)
+    term_units: Mapping[int, float] = field(default_factory=dict)
+    """For some parts, by their index, the typical size of the term's argument."""
 
 
 class StatementProgram:
@@ -84,7 +86,7 @@ class StatementProgram:
     def add_terms(self) -> None:
         for index, part in enumerate(self.parts):
             if index not in self._absorbed:
-                self._readers[index] = reformulate(part.term, self.program, self._expression(part))
+                self._readers[index] = reformulate(part.term, self.program, self._expression(index))
         self.program.close_gap_to(self.scaling.gap)
 
     def product(self, matrix: Sparse, name: str) -> dict[Variable, Sparse]:
@@ -108,7 +110,8 @@ class StatementProgram:
             if isinstance(part.operators[name], Identity) and not np.any(part.offset)
         }
 
-    def _expression(self, part: Part) -> Expression:
+    def _expression(self, index: int) -> Expression:
+        part = self.parts[index]
         blocks: dict[Variable, Sparse] = {}
         squares = np.zeros(part.size)
         for name, operator in part.operators.items():
@@ -117,7 +120,10 @@ class StatementProgram:
         # A derivative of a smooth field is far smaller than its row of Λ suggests.
         rows, change = np.sqrt(squares), part.change(self.scaling.typical)
         share = _root_mean_square(change[rows > 0] / rows[rows > 0])
-        return Expression(blocks, np.full(part.size, part.offset), rows * np.clip(share, 1e-4, 1))
+        unit = rows * np.clip(share, 1e-4, 1)
+        if index in self.scaling.term_units:
+            unit = np.where(rows > 0, self.scaling.term_units[index], 0.0)
+        return Expression(blocks, np.full(part.size, part.offset), unit)
 
 
 class EnergyProgram(StatementProgram):

@@ -56,6 +56,10 @@ class EnergyStatement:
     def energy_norm(self, x: Array) -> float:
         return norm_of(x, self.hessian.matrix)
 
+    def dual_norm(self, force: Array) -> float:
+        """The root of forceᵀQ⁻¹force, by a verified solve with the `metric`."""
+        return float(np.sqrt(abs(force @ self.metric.verified.solve(force))))
+
     @cached_property
     def typical(self) -> Array:
         """An x of about the solution's size, from the data alone: the minimiser without terms, as

@@ -12,8 +12,8 @@ from ssncompare.newton.continuation import follow_path
 from ssncompare.newton.line_search import convex_step
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome, Point
-from ssncompare.newton.multipliers import method_of_multipliers
-from ssncompare.problems.obstacle.ssn import Penalised
+from ssncompare.newton.method_of_multipliers import method_of_multipliers
+from ssncompare.problems.obstacle.ssn import first_penalty, lagrangian
 from ssncompare.result import Status
 from ssncompare.study.plan.model_file import load_model_file
 
@@ -170,14 +170,19 @@ def test_check_derivative_takes_plain_arrays():
 
 def test_a_stalled_method_of_multipliers_returns_its_best_answer():
     problem = load_model_file("torsion", None, [8], ["al"]).build(8)
-    system, stages = Penalised(problem, Log(1000)), count()
+    system, stages = lagrangian(problem, Log(1000)), count()
     # No answer satisfies this judge, and the twelfth comes closest.
     judge = SimpleNamespace(
         worst=lambda fields, _: 1.0 + abs(fields["stage"] - 12), infeasibility=lambda _: None
     )
     start = system.start(np.zeros(problem.unknowns))
     result = method_of_multipliers(
-        judge, system, start, lambda _: {"stage": next(stages)}, 1e-8, penalty=system.least
+        judge,
+        system,
+        start,
+        lambda _: {"stage": next(stages)},
+        1e-8,
+        penalty=first_penalty(problem),
     )
     assert result.status == Status.DIVERGED and "stalls" in result.message
     assert result.fields["stage"] == 12 < result.outer_iterations - 1

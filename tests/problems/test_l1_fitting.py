@@ -276,5 +276,5 @@ def test_pictures_and_statement():
     for model in (LINE, PICTURE):
         run = solved(model, 10)
         assert run.problem.pictures(run.result)[-1].title == "dual variable p"
-    for line in L1Fitting.statement:
+    for line in L1Fitting.latex:
         MathTextParser("path").parse(f"${line}$")

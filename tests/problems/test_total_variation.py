@@ -8,15 +8,10 @@ import numpy as np
 import pytest
 from matplotlib.mathtext import MathTextParser
 from PIL import Image
-from scipy import sparse
 from support import assert_agree, attempt, distance_between, solved
 
 from ssncompare.errors import InputError
 from ssncompare.linalg import direct
-from ssncompare.newton.lagrangian import Heuristics, Lagrangian
-from ssncompare.newton.log import Log
-from ssncompare.newton.matrix import NewtonMatrix
-from ssncompare.problems.total_variation.ssn import OnTheBoundary, lagrangian
 from ssncompare.reproduce.total_variation import comparisons
 from ssncompare.space.box import Box
 from ssncompare.space.shapes import Disc, LShape
@@ -185,14 +180,14 @@ def test_the_judge_rejects_perturbed_answers(model):
     run = solved(model, 16)
     problem, fields = run.problem, run.result.fields
     weaker = (1 - 1e-4) * fields["dual"]
+    force = problem.cells.matrix.T @ (problem.cells.entry_weights * weaker.ravel())
     for change in (
         {"state": (1 + 2e-5) * fields["state"]},
         {"dual": weaker},
         # In balance, so that only complementarity is at fault.
         {
             "dual": weaker,
-            "state": problem.origin
-            + problem.solver.solve(problem.load - problem.form.force([weaker.ravel()])),
+            "state": problem.origin + problem.solver.solve(problem.load - force),
         },
     ):
         assert judge(problem, replace(run.result, fields=fields | change), 0).status == "inaccurate"
@@ -248,19 +243,6 @@ def test_gradient_and_boundary_weights(space, perimeter):
         assert part @ (space.points @ slope) == pytest.approx(expected)
     assert volumes.sum() == pytest.approx(space.weights.sum())
     assert space.boundary_weights().sum() == pytest.approx(perimeter, rel=1e-3)
-
-
-@pytest.mark.parametrize("model", MODELS)
-def test_the_newton_matrix_equals_the_plain_product(model):
-    problem, random = build(model, 6), np.random.default_rng(0)
-    term, strain = problem.cells.term, problem.cells.matrix
-    roots = random.normal(size=(term.components, term.components, len(term.cell_weights)))
-    blocks = np.einsum("ijc,kjc->ikc", roots, roots)
-    middle = sparse.block_array(
-        [[sparse.diags_array(term.cell_weights * entry) for entry in row] for row in blocks]
-    )
-    plain, x = problem.stiffness + strain.T @ middle @ strain, random.random(problem.unknowns)
-    assert NewtonMatrix(problem.form).solve([blocks], plain @ x) == pytest.approx(x)
 
 
 @pytest.mark.parametrize("suffix", ["png", "jpg", "tiff"])
@@ -319,14 +301,3 @@ def test_statement_and_pictures(model):
 def test_bad_input(model, settings, message):
     with pytest.raises(InputError, match=message):
         build(model, 8, settings)
-
-
-def test_the_boundary_matrix_matches_the_sparse_one():
-    settings = {"domain.bounds": [[0, 1], [0, 3]], "operator.diffusion": [[2, 0], [0, 0.5]]}
-    problem = solved("friction", 11, "ssn", settings | {"friction": "x > 0.2"}).problem
-    fast, plain = lagrangian(problem, Log(1), Heuristics()), Lagrangian(problem.form, Log(1))
-    assert isinstance(fast, OnTheBoundary)
-    random = np.random.default_rng(0)
-    blocks = [random.choice([0, 1e-3, 1e6], (1, 1, len(problem.cells.term.weights)))]
-    point = plain.start(random.standard_normal(problem.unknowns))
-    np.testing.assert_allclose(fast.solve(point, blocks), plain.solve(point, blocks), atol=1e-10)

@@ -7,15 +7,14 @@ observed points; and `alpha`. `ssn-paper` adds the `beta` and `penalty` at which
 import math
 from collections.abc import Iterator, Mapping
 from types import MappingProxyType
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import pydantic
 
 from ssncompare.arrays import Array, Fields
-from ssncompare.convex.bounds import error_radius
-from ssncompare.convex.terms import l1_norm
 from ssncompare.errors import InputError, warn_without_effect
+from ssncompare.judge.certificate import error_radius, fenchel_gap
 from ssncompare.model.fields import Count, Field, Number, Positive
 from ssncompare.model.schema import Domain, ModelTables, NewtonOptions
 from ssncompare.problems.builtin import BuiltinProblem
@@ -27,9 +26,11 @@ from ssncompare.space.panels import Curves, Map, Panel
 from ssncompare.space.pointwise import excess
 from ssncompare.space.sample import Sample
 from ssncompare.space.scale import ROUNDING, Scale, floored_ratio, ratio
+from ssncompare.statement.terms.piecewise import L1
 
 _DENSE_ENTRIES_PER_UNKNOWN = 5
 """An unknown stands for 200 bytes, and a solve holds about five arrays like the dense matrix."""
+_SHORT_STEP = 1e-7
 
 
 class L1FittingOptions(NewtonOptions):
@@ -80,7 +81,8 @@ class L1Fitting(ConvexProblem, BuiltinProblem[L1FittingData]):
             self.observations = data.observations.on(self.observed)
         if self.alpha is None and not self.observations.any():
             raise InputError('data.alpha: "auto" has nothing to balance, for the data are zero')
-        self.term = l1_norm(self.weights, self.observations)
+        self.term = L1(self.weights)
+        """It acts on Kx − y."""
         self.typical_observation = _typical_size(self.observations)
 
     @classmethod
@@ -107,6 +109,14 @@ class L1Fitting(ConvexProblem, BuiltinProblem[L1FittingData]):
 
     def assemble(self) -> None:
         _ = self.kernel.modes
+
+    def exported_arrays(self) -> dict[str, Any]:
+        """For a `Command`. A separable kernel is a Kronecker product, with a factor an axis."""
+        matrices = [factor.matrix for factor in self.kernel.factors]
+        arrays = {f"kernel_axis{axis}": matrix for axis, matrix in enumerate(matrices)}
+        if not self.kernel.separable:
+            arrays = {"kernel": matrices[0]}
+        return arrays | {"state_weights": self.space.weights, "points": self.space.points}
 
     def chooser(self) -> str | None:
         return "ssn" if self.data.alpha is None else None
@@ -141,20 +151,22 @@ class L1Fitting(ConvexProblem, BuiltinProblem[L1FittingData]):
         return sum(self.terms(fields))
 
     def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
-        """The multiplier of the term is −p."""
+        """The multiplier of the term is −p, times the weights."""
         state, alpha, kernel = fields["state"], self._alpha(fields), self.kernel
         fitted = kernel.bound * self.space.norm(state) / math.sqrt(self.weights.sum())
         rounding = 2 * ROUNDING * (np.abs(self.observations) + fitted)
 
         def enclose(state: Array, multiplier: Array) -> Enclosure:
-            gap = self.term.gap(kernel.apply(state), multiplier, rounding)
+            gap = fenchel_gap(self.term, -self.misfit(state), self.weights * multiplier, rounding)
             defect = self.space.norm(state + kernel.adjoint(multiplier) / alpha)
             return Enclosure(state, error_radius(defect, gap / alpha), constant=kernel.averages)
 
-        multiplier = self.term.admissible(-fields["dual"])
+        multiplier = np.clip(-fields["dual"], -1, 1)
         yield enclose(state, multiplier)
         misfit = self.misfit(state)
-        multiplier = l1_norm(self.weights).snapped(-misfit, multiplier)
+        # A short proximal step puts p on the bounds that an interior point only comes near.
+        length = _SHORT_STEP * np.abs(multiplier).max() / (np.abs(misfit).max() or np.inf)
+        multiplier = np.clip(multiplier - length * misfit, -1, 1)
         yield enclose(state, multiplier)
         # A gap counts with its root, and a move only linearly: so meet the data where |p| < 1.
         if not kernel.separable and (met := np.abs(multiplier) < 1).any():

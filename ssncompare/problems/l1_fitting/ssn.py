@@ -5,17 +5,24 @@ from dataclasses import replace
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
-from ssncompare.convex.composite import Composite, Map, Part
+from ssncompare.linalg.operators import Diagonal, Map
+from ssncompare.newton.augmented_lagrangian import (
+    AugmentedLagrangian,
+    Composite,
+    Heuristics,
+    Iterate,
+)
 from ssncompare.newton.continuation import on_every_grid
-from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
 from ssncompare.newton.log import Log
-from ssncompare.newton.multipliers import method_of_multipliers
+from ssncompare.newton.method_of_multipliers import method_of_multipliers
 from ssncompare.newton.nested import Coarse, nested
+from ssncompare.newton.pieces import multiplier_piece
 from ssncompare.problems.l1_fitting.balance import AlphaChoice, NoBalanceError
 from ssncompare.problems.l1_fitting.linear import ModalKernel
 from ssncompare.problems.l1_fitting.paper import ssn_paper
 from ssncompare.problems.l1_fitting.problem import L1Fitting, L1FittingOptions
 from ssncompare.result import Result, Status
+from ssncompare.statement.terms.groups import Derivative
 
 __all__ = ["ssn", "ssn_nested", "ssn_paper"]
 
@@ -27,19 +34,20 @@ _TRUSTED = 0.25
 """An iterate whose relative error may be larger says too little about the next α."""
 
 
-class Huber(Lagrangian):
+class Huber(AugmentedLagrangian):
     """In the augmented Lagrangian, |·| is Huber's function. x holds the coefficients of the
-    kernel's modes, and the multiplier is −p. An open α moves between the stages."""
+    kernel's modes, and the multiplier is −p times the weights. An open α moves between stages."""
 
     def __init__(self, problem: L1Fitting, choice: AlphaChoice, log: Log) -> None:
         self.problem, self.choice, self.kernel = problem, choice, ModalKernel(problem.kernel)
-        super().__init__(self._form(), log, Heuristics(carry=True, accuracy=0.5))
+        super().__init__(self._form(), self._modal_step, log, Heuristics(carry=True, accuracy=0.5))
         self._seen: Iterate | None = None
 
-    def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
-        (curvature,) = derivatives
-        curvature[curvature < _FLAT * point.pieces[0].penalty] = 0
-        return self.kernel.solve(self.alpha, curvature, point.defect, self.log)
+    def _modal_step(self, point: Iterate, derivatives: list[Derivative]) -> Array:
+        diagonal = derivatives[0].diagonal
+        # In place, so that the multiplier's step leaves out the same points as the matrix.
+        diagonal[diagonal < _FLAT * point.pieces[0].slope] = 0
+        return self.kernel.solve(self.alpha, diagonal / self.kernel.weights, point.defect, self.log)
 
     def max_penalty(self, point: Iterate) -> float:
         return self.kernel.max_condition * self.alpha / self.problem.kernel.bound**2
@@ -55,19 +63,24 @@ class Huber(Lagrangian):
 
     def answer(self, point: Iterate) -> Fields:
         state = self.problem.kernel.synthesise(point.x)
-        return {"state": state, "dual": -point.carried[0], "alpha": self.alpha}
+        return {
+            "state": state,
+            "dual": -point.carried[0] / self.kernel.weights,
+            "alpha": self.alpha,
+        }
 
     def _form(self) -> Composite:
         kernel, size = self.kernel, self.kernel.gains.size
         self.alpha = alpha = self.choice.alpha
-        fit = Part(
-            self.problem.term, Map(kernel.apply, lambda f: kernel.adjoint(f / kernel.weights))
+        operator = Map(kernel.apply, lambda force: kernel.adjoint(force / kernel.weights))
+        fit = multiplier_piece(
+            self.problem.term, operator, kernel.weights, -self.problem.observations
         )
         return Composite(
-            Map(lambda x: alpha * x, lambda x: alpha * x),
+            Diagonal(np.full(size, alpha)),
             np.zeros(size),
             [fit],
-            lambda r: r / alpha,
+            lambda force: float(np.linalg.norm(force) / np.sqrt(alpha)),
         )
 
 

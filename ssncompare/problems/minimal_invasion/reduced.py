@@ -1,17 +1,15 @@
 """The problem with the state eliminated: the shortest x = (√α u, c) with G x ≤ b."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy  # Its slow subpackages then load on first use.
 
 from ssncompare.arrays import Array
-from ssncompare.convex.bounds import error_radius
-from ssncompare.convex.composite import IDENTITY, Composite, Part
-from ssncompare.convex.terms import box
+from ssncompare.judge.certificate import error_radius, fenchel_gap
 from ssncompare.space.pointwise import shrink
 from ssncompare.space.scale import ROUNDING
+from ssncompare.statement.terms.piecewise import Bounds
 
 
 @dataclass(frozen=True)
@@ -33,11 +31,6 @@ class Reduced:
     def size(self) -> int:
         return self.rows.shape[1]
 
-    @cached_property
-    def form(self) -> Composite:
-        bounds = Part(box(self.weights, -np.inf, self.limits), self.rows)
-        return Composite(IDENTITY, np.zeros(self.size), [bounds], np.asarray)
-
     def excess(self, x: Array) -> Array:
         return self.rows @ x - self.limits
 
@@ -48,7 +41,7 @@ class Reduced:
     def radius(self, x: Array, masses: Array) -> float:
         """A bound on |x − x*|, which is infinite unless x is feasible."""
         masses = np.maximum(masses, 0)
-        gap = self.form.parts[0].term.gap(self.rows @ x, masses / self.weights, self.rounding(x))
+        gap = fenchel_gap(Bounds(upper=0.0), shrink(self.excess(x), self.rounding(x)), masses)
         # Entry by entry, lest the rounding of c hide a well that has next to no effect.
         defect = shrink(x + masses @ self.rows, ROUNDING * np.abs(x))
         return error_radius(float(np.linalg.norm(defect)), gap)

@@ -6,13 +6,20 @@ from typing import Any
 import numpy as np
 
 from ssncompare.arrays import Array, Mask
+from ssncompare.linalg.operators import Identity
 from ssncompare.linalg.work import count_factorisation
 from ssncompare.newton.active_set import moreau_yosida_path
+from ssncompare.newton.augmented_lagrangian import (
+    AugmentedLagrangian,
+    Composite,
+    Heuristics,
+    Iterate,
+)
 from ssncompare.newton.continuation import on_every_grid
-from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome, Point, System, newton, same_active_set
 from ssncompare.newton.nested import Coarse, nested
+from ssncompare.newton.pieces import multiplier_piece
 from ssncompare.problems.minimal_invasion.exchange import Exchange
 from ssncompare.problems.minimal_invasion.problem import (
     INFEASIBLE,
@@ -22,6 +29,8 @@ from ssncompare.problems.minimal_invasion.problem import (
 from ssncompare.problems.minimal_invasion.reduced import Reduced
 from ssncompare.result import Result, Status
 from ssncompare.space.sample import norm
+from ssncompare.statement.terms.groups import Derivative
+from ssncompare.statement.terms.piecewise import Bounds
 
 _REFINEMENTS = 2
 _LOST_DIGITS = 1e-7
@@ -51,17 +60,19 @@ def penalised_solution(reduced: Reduced, active: Mask, penalty: float) -> tuple[
     return right.T @ (values * damped), masses
 
 
-class Penalised(Lagrangian):
-    """½|x|² + γ/2 ‖max(0, G x − b)‖²."""
+def penalised(reduced: Reduced, log: Log, accuracy: float) -> AugmentedLagrangian:
+    """Newton's method for ½|x|² + γ/2 ‖max(0, G x − b)‖². Its multipliers are the masses."""
 
-    def __init__(self, reduced: Reduced, log: Log, accuracy: float) -> None:
-        super().__init__(reduced.form, log, Heuristics(accuracy=accuracy, flatness=1e-3))
-        self.reduced = reduced
+    def least_squares_step(point: Iterate, derivatives: list[Derivative]) -> Array:
+        (piece,) = point.pieces
+        return penalised_solution(reduced, piece.multiplier > 0, piece.penalty)[0] - point.x
 
-    def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
-        return (
-            penalised_solution(self.reduced, ~point.inactive, point.pieces[0].penalty)[0] - point.x
-        )
+    bounds = multiplier_piece(Bounds(upper=0.0), reduced.rows, reduced.weights, -reduced.limits)
+    form = Composite(
+        Identity(reduced.size), np.zeros(reduced.size), [bounds], lambda r: float(np.linalg.norm(r))
+    )
+    heuristics = Heuristics(accuracy=accuracy, flatness=1e-3)
+    return AugmentedLagrangian(form, least_squares_step, log, heuristics)
 
 
 @dataclass
@@ -116,11 +127,11 @@ def ssn_paper(problem: MinimalInvasion, options: InvasionOptions) -> Result:
         outcome = full_steps(x)
         if not outcome.converged and not log.exhausted:
             damped_stages += 1
-            damped = Penalised(reduced, log, accuracy=1e-6)
+            damped = penalised(reduced, log, accuracy=1e-6)
             end = damped.finish_stage(
                 damped.start(x[: reduced.size], penalty=penalty), options.max_stage_steps
             ).point
-            outcome = full_steps(np.r_[end.x, reduced.weights * end.multipliers[0], 1.0])
+            outcome = full_steps(np.r_[end.x, end.multipliers[0], 1.0])
         point, x = outcome.point, outcome.point.x
         stages.append((penalty, x[: reduced.size].copy()))
         if outcome.converged and point.excess.max() < options.epsilon:
@@ -153,7 +164,7 @@ def ssn(
         rough = coarse.result.fields
         start = np.r_[problem.alpha**0.5 * rough["control"], rough["c"]]
         first = coarse.result.path["gamma"][-1]
-    stages, system, last = [], Penalised(reduced, log, accuracy=0.1), max(first, 1e14 * onset)
+    stages, system, last = [], penalised(reduced, log, accuracy=0.1), max(first, 1e14 * onset)
     for penalty, outcome in moreau_yosida_path(system, start, first=first, last=last, factor=30):
         point = outcome.point
         stages.append((penalty, point.x))
@@ -162,7 +173,7 @@ def ssn(
             break
 
     # The finish converges from any start, so a path that failed costs only steps.
-    primal, masses = point.x, reduced.weights * point.multipliers[0]
+    primal, masses = point.x, point.multipliers[0]
     for _ in range(1 + _REFINEMENTS):
         log.begin_stage()
         exchange = Exchange(reduced)

@@ -10,12 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssncompare.arrays import Array, Indices, Mask
-from ssncompare.convex.composite import Composite
+from ssncompare.arrays import Array, Fields, Indices, Mask
 from ssncompare.errors import InputError
 from ssncompare.linalg.choice import elliptic_solver
 from ssncompare.space.operator import EllipticOperator
 from ssncompare.space.sample import describe_point
+from ssncompare.statement.energy import EnergyStatement
+from ssncompare.statement.part import multiplier_name
+from ssncompare.statement.terms.piecewise import Bounds
 
 _BALANCED = 1e-12
 """A total load below this share of the loads' magnitudes is rounding error."""
@@ -64,53 +66,55 @@ def supported_piece(
     )
 
 
-def support_springs(
+def support_diagonal(
     operator: EllipticOperator, pieces: Sequence[FloatingPiece], held: Mask | None = None
 ) -> Array:
     """A diagonal that makes K definite, with an entry for each piece that has no `held` node."""
-    springs = np.zeros(len(operator.weights))
+    diagonal = np.zeros(len(operator.weights))
     for piece in pieces:
         if held is None or not held[piece.nodes].any():
-            springs[piece.support] = operator.stiffness[piece.support, piece.support]
-    return springs
+            diagonal[piece.support] = operator.stiffness[piece.support, piece.support]
+    return diagonal
 
 
 def with_supports(operator: EllipticOperator, pieces: Sequence[FloatingPiece]) -> EllipticOperator:
-    """The operator with the matrix S = K + `support_springs`."""
+    """The operator with the matrix S = K + `support_diagonal`."""
     space, coefficients = operator.space, operator.coefficients
-    springs = space.extend(support_springs(operator, pieces))
+    diagonal = space.extend(support_diagonal(operator, pieces))
     if coefficients.springs is not None:
-        springs = springs + coefficients.springs
-    return EllipticOperator(space, replace(coefficients, springs=springs))
+        diagonal = diagonal + coefficients.springs
+    return EllipticOperator(space, replace(coefficients, springs=diagonal))
 
 
 def error_bound(
-    form: Composite, pieces: Sequence[FloatingPiece], x: Array, multiplier: Array, softness: float
+    statement: EnergyStatement, pieces: Sequence[FloatingPiece], pair: Fields, convexity: float
 ) -> float:
-    """A bound on the L² norm of e = x − x*, for a multiplier that is complementary to x.
+    """A bound on the L² norm of e = x − x*, for a pair of x and a complementary multiplier.
 
-    `form.inverse` applies S⁻¹, and `softness` bounds ‖v‖² / ⟨v, Sv⟩. With the contact forces Λ and
-    the defect r, the variational inequality gives ⟨e, Ke⟩ + Σ |Λᵢ| |eᵢ| ≤ |⟨r, e⟩|.
+    S is the statement's metric, and ⟨v, Sv⟩ ≥ convexity · ‖v‖². With the contact forces Λ and the
+    defect r, the variational inequality gives ⟨e, Ke⟩ + Σ |Λᵢ| |eᵢ| ≤ |⟨r, e⟩|.
 
     On each piece let P = Σ |Λᵢ|, μ = |Λ| / P, m = ⟨μ, e⟩ and R = Σ rᵢ. Then r − Rμ does no work on
     a constant. With its norm ρ for S⁻¹, it follows that ⟨e, Ke⟩ + (P − |R|) |m| ≤ ρ √⟨e, Ke⟩.
     So the energy bounds e up to a constant, and the contact forces bound that constant.
     """
-    term = form.parts[0].term
-    defect, shares = form.defect(x, [multiplier]), np.zeros(len(x))
+    bounds = statement.parts[0].term
+    assert isinstance(bounds, Bounds)
+    x, multiplier, weights = pair["x"], pair[multiplier_name(0)], statement.weights.diagonal()
+    defect, shares = statement.load - statement.hessian.matrix @ x - multiplier, np.zeros(len(x))
     least_pressure, volume = np.inf, 0.0
     for piece in pieces:
         nodes = piece.nodes
         # Where the two obstacles meet, e is 0 whatever the force.
-        if not (forces := 1.0 * (term.low == term.high)[nodes]).any():
-            forces = np.abs(term.weights * multiplier)[nodes]
+        if not (forces := 1.0 * (bounds.lower == bounds.upper)[nodes]).any():
+            forces = np.abs(multiplier)[nodes]
             least_pressure = min(least_pressure, forces.sum() - abs(defect[nodes].sum()))
         if not least_pressure > 0:
             return np.inf
         shares[nodes] = forces / forces.sum()
         defect[nodes] -= defect[nodes].sum() * shares[nodes]
-        volume = max(volume, term.weights[nodes].sum())
-    energy = form.dual_norm(defect)
+        volume = max(volume, weights[nodes].sum())
+    energy = statement.dual_norm(defect)
     # This bounds e at the supports, and the first term below bounds the rest of e.
-    shift = form.dual_norm(shares) * energy + energy**2 / (4 * least_pressure)
-    return float(np.sqrt(softness) * energy + np.sqrt(volume) * shift)
+    shift = statement.dual_norm(shares) * energy + energy**2 / (4 * least_pressure)
+    return float(energy / np.sqrt(convexity) + np.sqrt(volume) * shift)

@@ -10,7 +10,7 @@ from ssncompare.linalg.stiffness import plus
 from ssncompare.linalg.work import count_solves
 from ssncompare.newton.active_set import ActiveSet, Partition
 from ssncompare.newton.log import Log
-from ssncompare.problems.obstacle.floating import support_springs
+from ssncompare.problems.obstacle.floating import support_diagonal
 from ssncompare.problems.obstacle.problem import Obstacle
 from ssncompare.space.scale import ratio, working_scale
 
@@ -26,7 +26,7 @@ class Contact(ActiveSet):
     def __init__(self, problem: Obstacle) -> None:
         matrix, origin = problem.operator.stiffness, problem.origin
         lower, upper = problem.lower - origin, problem.upper - origin
-        super().__init__(matrix, problem.form.load, lower, upper, matrix.diagonal())
+        super().__init__(matrix, problem.statement.load, lower, upper, matrix.diagonal())
         self.problem = problem
 
     def residual(self, point: Partition) -> float:
@@ -38,8 +38,8 @@ class Contact(ActiveSet):
         problem, operator, step = self.problem, self.problem.operator, np.zeros_like(rhs)
         if (free := np.flatnonzero(point.inactive)).size:
             block, dimension = operator.stiffness[free][:, free], problem.space.dimension
-            if (springs := self._support_springs(point)).any():
-                block = plus(block, springs[free])
+            if (supports := self._support_diagonal(point)).any():
+                block = plus(block, supports[free])
             solver = elliptic_solver(block, dimension, symmetric=operator.symmetric)
             step[free] = solver.solve(rhs[free])
         return step
@@ -52,9 +52,9 @@ class Contact(ActiveSet):
         rim = np.flatnonzero((operator.stiffness @ point.inactive != 0) & ~point.inactive)
         return operator.sine.solve_pinned(rhs, rim) if len(rim) <= longest_rim * problem.n else None
 
-    def _support_springs(self, point: Partition) -> Array:
-        """Without them, K is singular on a floating piece that has no active node."""
-        return support_springs(self.problem.operator, self.problem.floating, ~point.inactive)
+    def _support_diagonal(self, point: Partition) -> Array:
+        """Without it, K is singular on a floating piece that has no active node."""
+        return support_diagonal(self.problem.operator, self.problem.floating, ~point.inactive)
 
     def _displacement(self, force: Array) -> Array:
         """As large as any that the force can cause."""
@@ -78,7 +78,7 @@ class InexactContact(Contact):
         if found is not None:
             return found
         self._transforms = False
-        if self._support_springs(point).any():
+        if self._support_diagonal(point).any():
             return super().solve(point, rhs)
         free = point.inactive
         # The residual that the step leaves if it does not change the active set.

@@ -9,17 +9,17 @@ from types import MappingProxyType
 
 import numpy as np
 
-from ssncompare.arrays import Array, Fields, Mask, Sparse
-from ssncompare.convex.composite import Composite, Part
-from ssncompare.convex.terms import box
+from ssncompare.arrays import Array, Fields, Mask
 from ssncompare.errors import InputError, warn_without_effect
-from ssncompare.linalg.choice import LinearSolver, elliptic_solver
-from ssncompare.linalg.verified import VerifiedSolver
+from ssncompare.linalg.choice import elliptic_solver
+from ssncompare.linalg.invertible import Invertible
+from ssncompare.linalg.operators import Identity
 from ssncompare.model.fields import Constant, FieldValue, sample_bounds
 from ssncompare.model.schema import ModelTables, Table, default
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT
-from ssncompare.problems.convex import Enclosure, EnergyProblem
+from ssncompare.problems.convex import Accuracy, Enclosure
 from ssncompare.problems.latex import between, subject_to, total, used
+from ssncompare.problems.nodal_energy import NodalEnergy
 from ssncompare.problems.obstacle.floating import error_bound, supported_piece, with_supports
 from ssncompare.result import Result
 from ssncompare.space.box import NodeGrid
@@ -29,6 +29,9 @@ from ssncompare.space.panels import Panel
 from ssncompare.space.pointwise import touches
 from ssncompare.space.sample import describe_point
 from ssncompare.space.scale import Scale
+from ssncompare.statement.energy import EnergyStatement
+from ssncompare.statement.part import Part
+from ssncompare.statement.terms.piecewise import Bounds
 
 
 class ObstacleData(Table):
@@ -38,7 +41,7 @@ class ObstacleData(Table):
     boundary: FieldValue = default(0)
 
 
-class Obstacle(EnergyProblem[ObstacleData]):
+class Obstacle(NodalEnergy[ObstacleData]):
     Data = ObstacleData
     solvers = ("ssn", "ssn-nested", "pdas", "al", "casadi", "pyomo")
     resolution = 0.0
@@ -119,7 +122,7 @@ class Obstacle(EnergyProblem[ObstacleData]):
 
     @cached_property
     def load(self) -> Array:
-        """f, less the pull of the boundary values: the equation is A u + λ = load."""
+        """f plus the effect of the boundary data: the equation is A u + λ = load."""
         return self.source[self.space.interior] + self._boundary_load(0.0) / self.weights
 
     def _boundary_load(self, origin: float) -> Array:
@@ -130,23 +133,32 @@ class Obstacle(EnergyProblem[ObstacleData]):
         return load
 
     @cached_property
-    def form(self) -> Composite:
-        """If K is not symmetric, the norms come from the inverse of its symmetric part."""
-        origin = self.origin
+    def statement(self) -> EnergyStatement:
+        operator, origin = self.operator, self.origin
         load = self.weights * self.source[self.space.interior] + self._boundary_load(origin)
-        obstacles = Part(box(self.weights, self.lower - origin, self.upper - origin))
-        return Composite(
-            self.operator.stiffness, load, [obstacles], lambda r: self._solver.solve(r)
+        obstacles = Bounds(self.lower - origin, self.upper - origin)
+        return self.energy_statement(
+            Invertible(operator.stiffness, lambda: operator.solver),
+            load,
+            [Part(obstacles, {"x": Identity(self.unknowns)})],
+            constant=self.objective({"state": np.full(self.unknowns, origin)}),
+            definite=self._definite_part(),
         )
+
+    def _definite_part(self) -> Invertible | None:
+        """The matrix of the energy norm, unless that is K itself."""
+        operator, dimension = self.definite_operator, self.space.dimension
+        if self.floating:
+            return Invertible(operator.stiffness, lambda: operator.solver)
+        if operator.symmetric:
+            return None
+        even = (operator.stiffness + operator.stiffness.T) / 2
+        return Invertible(even, lambda: elliptic_solver(even, dimension, symmetric=True))
 
     @cached_property
     def definite_operator(self) -> EllipticOperator:
-        """The operator, with a spring under each floating piece. It gives the norms and scales."""
+        """The operator, made definite at one node of each floating piece, for norms and scales."""
         return with_supports(self.operator, self.floating) if self.floating else self.operator
-
-    @property
-    def definite_matrix(self) -> Sparse:
-        return self.definite_operator.stiffness
 
     def first_guess(self) -> Array:
         """The x from which Newton's method starts: 0, but a floating piece rests on its support."""
@@ -156,60 +168,38 @@ class Obstacle(EnergyProblem[ObstacleData]):
         return x
 
     @cached_property
-    def _solver(self) -> LinearSolver:
-        operator = self.definite_operator
-        if operator.symmetric:
-            return operator.verified_solver
-        even = (operator.stiffness + operator.stiffness.T) / 2
-        return VerifiedSolver(
-            even, lambda: elliptic_solver(even, self.space.dimension, symmetric=True)
-        )
-
-    @cached_property
     def data_size(self) -> float:
         """Loads of one sign move the membrane no further than the obstacle on that side."""
-        load, obstacles = self.form.load, (self.lower - self.origin, self.upper - self.origin)
-        moves = [self.form.inverse(part(load, 0)) for part in (np.maximum, np.minimum)]
+        load, obstacles = self.statement.load, (self.lower - self.origin, self.upper - self.origin)
+        moves = [
+            self.statement.metric.verified.solve(part(load, 0)) for part in (np.maximum, np.minimum)
+        ]
         norm = self.space.norm
-        if reach := max(norm(np.clip(move, *obstacles)) for move in moves):
-            return reach
+        if largest := max(norm(np.clip(move, *obstacles)) for move in moves):
+            return largest
         # Then the membrane rests. Any size will do that has the data's unit, and is not large.
         sizes = [1e-6 * norm(move) for move in moves] + [norm(each) for each in obstacles]
         return min((size for size in sizes if 0 < size < np.inf), default=0.0)
 
     def energy_scale(self, scale: Scale) -> float:
         """On an obstacle, the move that the limit allows costs in proportion to the load."""
-        pressure = self.space.norm(self.form.load / self.weights) if scale.floor else 0.0
+        pressure = self.space.norm(self.statement.load / self.weights) if scale.floor else 0.0
         return super().energy_scale(scale) + pressure * scale.size * ERROR_LIMIT / RESIDUAL_LIMIT
 
-    def primal_dual(self, fields: Fields) -> tuple[Array, list[Array]]:
-        """A projected Jacobi step puts nodes on the obstacle that are pressed against it."""
-        form, lower, upper = self.form, self.lower - self.origin, self.upper - self.origin
-        x = np.clip(fields["state"] - self.origin, lower, upper)
-        trial = x + (form.load - form.hessian @ x) / form.hessian.diagonal()
-        x = np.select([trial <= lower, trial >= upper], [lower, upper], x)
-        force = (form.load - form.hessian @ x) / self.weights
-        return x, [force * np.where(force > 0, x == upper, x == lower)]
+    def _enclosures(self, stated: Fields) -> Iterator[Enclosure]:
+        if not self.floating:
+            yield from super()._enclosures(stated)
+            return
+        pair, convexity = next(self.judge.pairs({"x": stated["x"]})), self.judge.convexity
+        radius = error_bound(self.statement, self.floating, pair, convexity.value)
+        yield Enclosure(self.whole(self.origin + pair["x"]), radius, convexity.proved)
 
-    def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
-        if self.floating:
-            x, (multiplier,) = self.primal_dual(fields)
-            radius = error_bound(self.form, self.floating, x, multiplier, self.compliance)
-            yield Enclosure(self.whole(self.origin + x), radius, self.convexity.proved)
-        else:
-            yield from super().enclosures(fields)
+    def consistency(self, accuracy: Accuracy) -> dict[str, float]:
+        """Without symmetry, the solution minimises no energy, and there is no duality gap."""
+        return super().consistency(accuracy) if self.operator.symmetric else {}
 
     def objective(self, fields: Fields) -> float:
-        operator, origin, state = self.operator, self.origin, self.whole(fields["state"])
-        x = state - origin
-        energy = x @ (operator.full_stiffness @ x) / 2
-        if origin:
-            energy += origin * operator.constant_force @ (x + origin / 2)
-            if not operator.symmetric:
-                energy += (
-                    origin * (np.sum(operator.full_stiffness @ x) - operator.constant_force @ x) / 2
-                )
-        return float(energy - (self.space.weights * self.source + self.flux) @ state)
+        return self.smooth_energy(fields["state"], self.space.weights * self.source + self.flux)
 
     def residual(self, fields: Fields) -> float:
         return max(super().residual(fields).values())
@@ -219,7 +209,7 @@ class Obstacle(EnergyProblem[ObstacleData]):
         return [touches(state, bound) for bound in (self.lower, self.upper)]
 
     def nodal(self, fields: Fields) -> dict[str, Array]:
-        force = self.form.load - self.form.hessian @ (fields["state"] - self.origin)
+        force = self.statement.load - self.operator.stiffness @ (fields["state"] - self.origin)
         multiplier = self.space.extend(force / self.weights)
         return {"state": self.whole(fields["state"]), "multiplier": multiplier}
 

@@ -6,33 +6,46 @@ from ssncompare.arrays import Array
 from ssncompare.linalg.direct import Cholesky
 from ssncompare.model.schema import NewtonOptions
 from ssncompare.newton.active_set import moreau_yosida_path
+from ssncompare.newton.augmented_lagrangian import (
+    AugmentedLagrangian,
+    Heuristics,
+    Iterate,
+)
 from ssncompare.newton.continuation import on_every_grid
-from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
+from ssncompare.newton.energy import energy_form
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import newton
-from ssncompare.newton.multipliers import method_of_multipliers
+from ssncompare.newton.method_of_multipliers import method_of_multipliers
 from ssncompare.newton.nested import Coarse, nested, transferred
-from ssncompare.problems.obstacle.floating import support_springs
+from ssncompare.problems.obstacle.floating import support_diagonal
 from ssncompare.problems.obstacle.inactive_set import Contact, InexactContact
 from ssncompare.problems.obstacle.problem import Obstacle
 from ssncompare.result import Result
+from ssncompare.statement.terms.groups import Derivative
 
 
-class Penalised(Lagrangian):
+class EllipticStep:
     """K plus a diagonal is an elliptic matrix, which multigrid solves if no factor fits."""
 
-    def __init__(self, problem: Obstacle, log: Log) -> None:
-        super().__init__(problem.form, log, Heuristics(accuracy=0.1))
+    def __init__(self, problem: Obstacle) -> None:
         self.problem, self._cholesky = problem, Cholesky()
-        # From a penalty that barely bends the solution to one as stiff as the finest cell.
-        self.least = 10 / on_every_grid(lambda grid: grid.definite_operator.inverse_norm, problem)
-        self.greatest = (problem.form.hessian.diagonal() / problem.weights).max()
 
-    def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
-        springs = self.problem.weights * derivatives[0]
+    def __call__(self, point: Iterate, derivatives: list[Derivative]) -> Array:
+        operator, diagonal = self.problem.operator, derivatives[0].diagonal
         if floating := self.problem.floating:
-            springs += support_springs(self.problem.operator, floating, springs > 0)
-        return self.problem.operator.solver_with(springs, self._cholesky).solve(point.defect)
+            diagonal = diagonal + support_diagonal(operator, floating, diagonal > 0)
+        return operator.solver_with(diagonal, self._cholesky).solve(point.defect)
+
+
+def lagrangian(problem: Obstacle, log: Log) -> AugmentedLagrangian:
+    """The penalty acts in the norm of L²."""
+    form = energy_form(problem.statement, [problem.weights])
+    return AugmentedLagrangian(form, EllipticStep(problem), log, Heuristics(accuracy=0.1))
+
+
+def first_penalty(problem: Obstacle) -> float:
+    """It barely bends the solution."""
+    return 10 / on_every_grid(lambda grid: grid.definite_operator.inverse_norm, problem)
 
 
 def pdas(problem: Obstacle, options: NewtonOptions) -> Result:
@@ -46,9 +59,11 @@ def ssn(
     """Follow the Moreau-Yosida path until it resolves the grid, then finish on the active set."""
     log = Log(options.max_iterations)
     if coarse is None:
-        penalised, guess = Penalised(problem, log), problem.first_guess()
+        # The last penalty is as stiff as the finest cell.
+        last = (problem.operator.stiffness.diagonal() / problem.weights).max()
+        path, guess = lagrangian(problem, log), problem.first_guess()
         *_, (_, outcome) = moreau_yosida_path(
-            penalised, guess, first=penalised.least, last=penalised.greatest, factor=100
+            path, guess, first=first_penalty(problem), last=last, factor=100
         )
         start = outcome.point.x
     else:
@@ -64,14 +79,14 @@ ssn_nested = nested(ssn, coarse_tolerance=1e-3)
 
 def al(problem: Obstacle, options: NewtonOptions) -> Result:
     """The augmented Lagrangian method."""
-    system = Penalised(problem, Log(options.max_iterations))
+    system = lagrangian(problem, Log(options.max_iterations))
     return method_of_multipliers(
         problem,
         system,
         system.start(problem.first_guess()),
-        lambda point: {"state": problem.origin + point.x},
+        lambda point: problem.from_statement({"x": point.x}),
         options.tolerance,
-        penalty=system.least,
+        penalty=first_penalty(problem),
         growth=10,
     )
 

@@ -5,21 +5,21 @@ They solve A u + Λ*(gλ) = f with |λ| ≤ 1 and λ·Λu = |Λu|. Only u is uni
 """
 
 import warnings
-from dataclasses import replace
+from abc import abstractmethod
 from functools import cached_property
 from types import MappingProxyType
 
 import numpy as np
 
 from ssncompare.arrays import Array, Fields, Indices, Mask, Sparse
-from ssncompare.convex.composite import Composite, Part
 from ssncompare.errors import InputError
+from ssncompare.judge.energy import EnergyJudge
 from ssncompare.linalg.choice import LinearSolver, elliptic_solver
-from ssncompare.linalg.verified import VerifiedSolver
+from ssncompare.linalg.invertible import Invertible
 from ssncompare.model.fields import Field, FieldValue, NonNegative, Positive
 from ssncompare.model.schema import DataT, Domain, ModelTables, NewtonOptions, Table, default
-from ssncompare.problems.convex import EnergyProblem
 from ssncompare.problems.latex import total
+from ssncompare.problems.nodal_energy import NodalEnergy
 from ssncompare.problems.total_variation import image
 from ssncompare.problems.total_variation.cells import Cells, checked_sample
 from ssncompare.result import Result
@@ -28,6 +28,8 @@ from ssncompare.space.operator import EllipticOperator
 from ssncompare.space.panels import Map, Panel
 from ssncompare.space.pointwise import shrink, touches
 from ssncompare.space.scale import Scale
+from ssncompare.statement.energy import EnergyStatement
+from ssncompare.statement.part import multiplier_name
 
 
 class TotalVariationOptions(NewtonOptions):
@@ -35,7 +37,7 @@ class TotalVariationOptions(NewtonOptions):
     """The residual is the root of a duality gap, so this asks for a relative gap of 4e-12."""
 
 
-class TotalVariation(EnergyProblem[DataT]):
+class TotalVariation(NodalEnergy[DataT]):
     """What the three problems share. Each sets `cells` and `load` in its constructor."""
 
     Options = TotalVariationOptions
@@ -70,21 +72,28 @@ class TotalVariation(EnergyProblem[DataT]):
         return self.operator.full_stiffness if self.free_boundary else self.operator.stiffness
 
     def assemble(self) -> None:
-        _ = self.form
+        _ = self.statement
 
     @cached_property
-    def solver(self) -> LinearSolver:
+    def statement(self) -> EnergyStatement:
+        constant = self.energy(np.full(self.unknowns, self.origin)) + self.cells.constant
+        hessian = Invertible(self.stiffness, self._fast_solver)
+        return self.energy_statement(hessian, self.load, [self.cells.part()], constant)
+
+    @cached_property
+    def judge(self) -> EnergyJudge:
+        """`dual` is part of the answer, so the judge must not accept a wrong one."""
+        return EnergyJudge(self.statement, replaces_multipliers=False)
+
+    def _fast_solver(self) -> LinearSolver:
         if not self.free_boundary:
-            return self.operator.verified_solver
-        matrix, operator, dimension = self.stiffness, self.operator, self.space.dimension
-        return VerifiedSolver(
-            matrix, lambda: operator.cosine or elliptic_solver(matrix, dimension, symmetric=True)
-        )
+            return self.operator.solver
+        dimension = self.space.dimension
+        return self.operator.cosine or elliptic_solver(self.stiffness, dimension, symmetric=True)
 
-    @cached_property
-    def form(self) -> Composite:
-        part = Part(self.cells.term, self.cells.matrix)
-        return Composite(self.stiffness, self.load, [part], lambda r: self.solver.solve(r))
+    @property
+    def solver(self) -> LinearSolver:
+        return self.statement.hessian.verified
 
     @cached_property
     def free_state(self) -> Array:
@@ -94,44 +103,53 @@ class TotalVariation(EnergyProblem[DataT]):
     @cached_property
     def free_strain(self) -> float:
         """The mean of its |Λx|."""
-        term = self.cells.term
-        total = term.cell_weights @ term.lengths(self.cells.matrix @ self.free_state - term.centre)
-        return float(total / (term.cell_weights.sum() or 1.0))
+        cells = self.cells
+        total = cells.weights @ cells.lengths(cells.matrix @ self.free_state + cells.offset)
+        return float(total / (cells.weights.sum() or 1.0))
 
-    def primal_dual(self, fields: Fields) -> tuple[Array, list[Array]]:
-        return fields["state"] - self.origin, [self.cells.term.admissible(fields["dual"].ravel())]
+    def to_statement(self, fields: Fields) -> Fields:
+        stated = super().to_statement(fields)
+        if "dual" in fields:
+            stated[multiplier_name(0)] = self.cells.entry_weights * fields["dual"].ravel()
+        return stated
 
-    def answer(self, x: Array, dual: Array) -> Fields:
-        return {"state": self.origin + x, "dual": dual.reshape(self.cells.term.components, -1)}
+    def from_statement(self, fields: Fields) -> Fields:
+        answer, cells = super().from_statement(fields), self.cells
+        if (multiplier := fields.get(multiplier_name(0))) is not None:
+            answer["dual"] = (multiplier / cells.entry_weights).reshape(cells.components, -1)
+        return answer
 
     def objective(self, fields: Fields) -> float:
-        x = fields["state"] - self.origin
-        return self.energy(x) + self.cells.term.value(self.cells.matrix @ x)
+        return self.energy(fields["state"]) + self.variation(fields["state"])
+
+    @abstractmethod
+    def energy(self, state: Array) -> float:
+        """The objective's smooth part."""
+
+    def variation(self, state: Array) -> float:
+        """The objective's nonsmooth part, ∫ g|Λu|."""
+        return self.cells.integral(self.whole(state))
 
     def energy_scale(self, scale: Scale) -> float:
         """At rest, any move costs in proportion to g."""
-        moving = self.cells.term.cell_weights.sum() * self.free_strain if scale.floor else 0.0
+        moving = self.cells.weights.sum() * self.free_strain if scale.floor else 0.0
         return super().energy_scale(scale) + moving
 
-    def energy(self, x: Array) -> float:
-        """The objective's smooth part."""
-        return float(x @ (self.stiffness @ x / 2 - self.load))
-
-    def clamped_energy(self, source: Field) -> float:
-        """The smooth part where all unknowns are 0, which only Dirichlet values give."""
-        if not self.boundary_values.any():
-            return 0.0
-        u = self.whole(np.zeros(self.unknowns))
-        force = self.space.weights * source.on(self.space) + self.boundary.integrated("flux")
-        return float(u @ (self.operator.full_stiffness @ u / 2 - force))
+    def force_of(self, source: Field) -> Array:
+        """That of the source and the fluxes, on all nodes."""
+        space = self.space
+        nodes = np.arange(space.size) if self.boundary_values.any() else self.nodes
+        force = np.zeros(space.size)
+        force[nodes] = space.weights[nodes] * source.on(space, nodes)
+        return force + self.boundary.integrated("flux") if self.model.boundary else force
 
     def rigid(self, state: Array) -> Mask:
         """The unknown nodes that mostly touch cells with Λu = 0, to the accuracy of an answer."""
-        term = self.cells.term
-        if not term.weights.size:  # With g = 0 everywhere there is no cell.
+        cells = self.cells
+        if not cells.weights.size:  # With g = 0 everywhere there is no cell.
             return np.zeros(self.unknowns, dtype=bool)
-        strain = term.lengths(self.cells.matrix @ (state - self.origin) - term.centre)
-        return self.cells.on_nodes(1.0 * touches(strain, 0.0, self.free_strain)) > 0.5
+        strain = cells.lengths(cells.matrix @ (state - self.origin) + cells.offset)
+        return cells.on_nodes(1.0 * touches(strain, 0.0, self.free_strain)) > 0.5
 
 
 class BinghamData(Table):
@@ -168,9 +186,10 @@ class Bingham(TotalVariation[BinghamData]):
         walls = space.extend(np.zeros(self.unknowns), self.boundary_values)
         self.cells = Cells.of_gradient(space, self.nodes, data.yield_stress, walls)
         self.load = self.weights * (self.interior_values(data.source) + self.boundary_source)
+        self._force = self.force_of(data.source)
 
-    def energy(self, x: Array) -> float:
-        return super().energy(x) + self.clamped_energy(self.data.source) + self.cells.constant
+    def energy(self, state: Array) -> float:
+        return self.smooth_energy(state, self._force)
 
     def scalars(self, fields: Fields) -> dict[str, float]:
         return {"flow_rate": float(self.space.weights @ self.whole(fields["state"]))}
@@ -220,7 +239,11 @@ class Denoising(TotalVariation[DenoisingData]):
         )
         return (rf"\min_u\ \int_\Omega {integrand}\ dx",)
 
-    def energy(self, x: Array) -> float:
+    def variation(self, state: Array) -> float:
+        return self.cells.integral(state - self.origin)
+
+    def energy(self, state: Array) -> float:
+        x = state - self.origin
         # Expanding the square would cancel digits where u is close to z.
         roughness = x @ (self._laplacian @ x) if self.data.smoothing else 0.0
         misfit = self.space.norm(x - (self.image - self.origin))
@@ -268,17 +291,18 @@ class Friction(TotalVariation[FrictionData]):
         self.require_anchor()
         self.require_energy()
         rubbing = self.boundary.weights(space.outer_facets & ~self.boundary.fixed_facets)
-        trace = Cells.of_trace(
+        self.cells = Cells.of_trace(
             space, self.nodes, rubbing, self.data.friction, self.whole(np.zeros(self.unknowns))
         )
-        self._force = self.weights * self.data.source.on(space, self.nodes)
+        self._force = self.force_of(self.data.source)
+        self.load = self.weights * self.data.source.on(space, self.nodes)
         if model.boundary:
-            self._force += self.weights * self.boundary_source
-        spring = self.operator.constant_force[self.nodes]
+            self.load += self.weights * self.boundary_source
         if self.unknowns == space.size:  # The rigid slide that friction cannot prevent.
-            self.origin = float(shrink(self._force.sum(), trace.term.weights.sum()) / spring.sum())
-        self.cells = replace(trace, term=replace(trace.term, centre=-self.origin))
-        self.load = self._force - self.origin * spring
+            reaction = self.operator.constant_force
+            self.origin = float(shrink(self.load.sum(), self.cells.weights.sum()) / reaction.sum())
+            self.cells.offset = self.origin
+            self.load -= self.origin * reaction
 
     def check(self) -> None:
         super().check()
@@ -309,11 +333,8 @@ class Friction(TotalVariation[FrictionData]):
     def free_strain(self) -> float:
         return self.space.norm(self.free_state) / np.sqrt(self.weights.sum()) + abs(self.origin)
 
-    def energy(self, x: Array) -> float:
-        constant = self.clamped_energy(self.data.source) + self.cells.constant
-        return (
-            super().energy(x) + constant - self.origin * float(np.sum(self._force + self.load)) / 2
-        )
+    def energy(self, state: Array) -> float:
+        return self.smooth_energy(state, self._force)
 
     def pictures(self, result: Result) -> list[Panel]:
         state = result.fields["state"]

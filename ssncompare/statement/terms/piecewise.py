@@ -140,6 +140,13 @@ class PiecewiseLinear(StaircaseSum, Term):
         # Between two kinks this is the slope exactly. A secant would take rounding for a lag.
         return self.staircases[0].slope_at_proximal_point(v, multiplier, curvature)
 
+    def active(self, v: Array, multiplier: Array, curvature: Values) -> Array:
+        (staircase,), found = self.staircases, np.zeros(len(multiplier), dtype=bool)
+        for kink, (before, after) in zip(staircase.kinks, pairwise(staircase.slopes), strict=True):
+            height = multiplier + curvature * (v - kink)
+            found |= (before <= height) & (height <= after) & (before < after)
+        return found
+
     def margin(self, multiplier: Array) -> Array:
         distances = [np.abs(multiplier - slope) for slope in self.staircase.slopes]
         return np.min(distances, axis=0)
@@ -169,7 +176,8 @@ class Bounds(PiecewiseLinear):
         return np.where((lower <= v) & (v <= upper), 0.0, np.inf)
 
     def conjugate(self, multiplier: Array) -> Array:
-        return multiplier * np.select([multiplier < 0, multiplier > 0], self.limits)
+        lower, upper = self.limits
+        return multiplier * np.where(multiplier < 0, lower, np.where(multiplier > 0, upper, 0.0))
 
     def check(self) -> None:
         lower, upper = (np.ravel(each) for each in np.broadcast_arrays(*self.limits))

@@ -60,6 +60,10 @@ class GroupNorm(Radial):
         share = self.partition.spread(self._share(trial))
         return np.where(share < 1, (multiplier - share * trial) / curvature, -v)
 
+    def next_multiplier(self, v: Array, multiplier: Array, curvature: Values) -> Array:
+        # This is Moreau's identity with `step` inserted, which spares half of the operations.
+        return self.project_multiplier(multiplier + curvature * v)
+
     def derivative(self, v: Array, multiplier: Array, curvature: Values) -> Derivative:
         share = self._share(trial := multiplier + curvature * v)
         return self._scaling_derivative(trial, 1 - share, 1.0 * (share < 1))
@@ -124,6 +128,11 @@ class Ball(Radial):
 
     def active(self, v: Array, multiplier: Array, curvature: Values) -> Array:
         return self.excess(v, multiplier / curvature)[1] > 0
+
+    def project(self, v: Array) -> Array:
+        # By scaling, a ball of radius 0 leaves no rounding error, at which g would be infinite.
+        lengths = self.partition.lengths(v)
+        return v * self.partition.spread(np.minimum(lengths, self.radius) / nonzero(lengths))
 
     def excess(self, v: Array, shift: Array) -> tuple[Array, Array]:
         """|v + shift|, and by how much that exceeds the radius, without losing a short shift."""
