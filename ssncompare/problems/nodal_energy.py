@@ -1,6 +1,6 @@
 """What the built-in problems share that minimise an energy of a function's nodal values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 from ssncompare.arrays import Array, Fields
@@ -9,10 +9,11 @@ from ssncompare.linalg.invertible import Invertible
 from ssncompare.linalg.operators import Diagonal
 from ssncompare.model.schema import DataT
 from ssncompare.problems.builtin import PdeProblem
+from ssncompare.problems.convex import Enclosure
 from ssncompare.problems.translated import EnergyProblem
 from ssncompare.space.sample import Sample
 from ssncompare.statement.energy import EnergyStatement
-from ssncompare.statement.part import Part
+from ssncompare.statement.part import Part, multiplier_name
 
 
 class NodalEnergy(EnergyProblem, PdeProblem[DataT]):
@@ -20,6 +21,8 @@ class NodalEnergy(EnergyProblem, PdeProblem[DataT]):
 
     origin: float = 0.0
     """An offset that the data show. Taking it out keeps it from the rounding errors."""
+    search: Callable[[], Fields] | None = None
+    """Gives an answer with multipliers. The judge checks what it finds, and need not trust it."""
 
     @cached_property
     def weights(self) -> Array:
@@ -53,6 +56,14 @@ class NodalEnergy(EnergyProblem, PdeProblem[DataT]):
 
     def compared(self, fields: Fields) -> Sample:
         return Sample(self.whole(fields["state"]), self.space.weights, self.space.points)
+
+    def all_enclosures(self, fields: Fields) -> Iterator[Enclosure]:
+        """An answer that lacks a multiplier for its proof is compared with one that has it."""
+        yield from super().all_enclosures(fields)
+        statement, stated = self.statement, self.to_statement(fields)
+        needed = set(range(len(statement.parts))) - set(statement.joint.indices)
+        if self.search and any(multiplier_name(index) not in stated for index in needed):
+            yield from super().all_enclosures(self.search())
 
     def infeasibility(self, fields: Fields) -> str | None:
         """Bounds that cross are refused when they are sampled, so there is always a solution."""

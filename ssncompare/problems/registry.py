@@ -51,6 +51,13 @@ def solver_function(problem: str, solver: str) -> Callable[..., Any]:
     return getattr(import_module(solver_module(problem, solver)), name)
 
 
+def solver_of(problem: BuiltinProblem[Any], solver: str) -> Callable[..., Any]:
+    """`solver_function` for a problem that has been built."""
+    titles = [kind.__name__ for kind in type(problem).__mro__]
+    name = next(name for name, (_, title) in PROBLEMS.items() if title in titles)
+    return solver_function(name, solver)
+
+
 def search_function(problem: str, solver: str) -> Callable[..., None] | None:
     """The side's way to try further starts, if it has one; see `starts`."""
     return getattr(import_module(solver_module(problem, solver)), "search", None)

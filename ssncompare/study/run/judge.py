@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from ssncompare.errors import picture_fault
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, JudgedProblem, Problem
 from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
 from ssncompare.problems.convex import DISTANCE, Accuracy, ConvexProblem
+from ssncompare.problems.nodal_energy import NodalEnergy
 from ssncompare.problems.ode import OdeProblem
 from ssncompare.problems.plain import PlainProblem
+from ssncompare.problems.registry import solver_of
 from ssncompare.problems.translated import TranslatedProblem
 from ssncompare.result import ANSWERED, Result, Status
 from ssncompare.space.given_mesh import GivenMesh
@@ -190,6 +193,8 @@ def judge(problem: Problem, result: Result, seconds: float, *, regularised: bool
 
 
 def _judge(problem: Problem, result: Result, seconds: float, regularised: bool) -> Judged:
+    if isinstance(problem, NodalEnergy) and problem.search is None:
+        problem.search = cache(partial(_search, problem))
     if isinstance(problem, TranslatedProblem):
         result = replace(result, fields=problem.as_answer(result.fields))
     judged = Judged(problem, result, seconds, Status(result.status), result.message)
@@ -227,6 +232,10 @@ def _judge(problem: Problem, result: Result, seconds: float, regularised: bool) 
     if judged.status != Status.INFEASIBLE and np.isfinite(judged.objective):
         _keep_for_comparison(judged)
     return judged
+
+
+def _search(problem: NodalEnergy[Any]) -> Fields:
+    return solver_of(problem, "ssn")(problem, problem.Options()).fields
 
 
 def _keep_for_comparison(judged: Judged) -> None:
