@@ -59,6 +59,9 @@ def fenchel_gap(term: Term, v: Array, multiplier: Array, rounding: Array | float
     for point in (v, snapped):
         if not (np.abs(point - v) <= 2 * rounding + ROUNDING * np.abs(v)).all():
             point = np.clip(point, v - 2 * rounding, v + 2 * rounding)
+        if (own := term.gap(point, multiplier)) is not None:
+            least = np.minimum(least, own)
+            continue
         value, pairing = term.value(point), term.partition.inner(multiplier, point)
         known_to = ROUNDING * (np.abs(value) + np.abs(conjugate) + np.abs(pairing))
         with np.errstate(invalid="ignore"):

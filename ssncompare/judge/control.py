@@ -27,8 +27,9 @@ from ssncompare.judge.certificate import (
     named,
 )
 from ssncompare.judge.infeasibility import distance_to_feasibility
+from ssncompare.judge.switches import at_switches
 from ssncompare.linalg.invertible import Invertible
-from ssncompare.linalg.operators import Identity, assembled, norm_of
+from ssncompare.linalg.operators import Diagonal, Identity, assembled, norm_of
 from ssncompare.space.pointwise import shrink
 from ssncompare.space.scale import ROUNDING
 from ssncompare.statement.control import ControlStatement
@@ -47,6 +48,8 @@ class DualPoint(NamedTuple):
     """z − C y − w."""
     multipliers: Fields
     """Those of the terms that have no joint proximal map."""
+    snap: Array | float = 0.0
+    """A change of Bᵀp, within its rounding error, that puts it on the control law's jumps."""
 
 
 class ControlJudge:
@@ -72,7 +75,7 @@ class ControlJudge:
                 )
             dual = DualPoint(self.adjoint_of(state, multipliers), 0.0, multipliers)
             yield self._certificate(control, state, self._within_domain(state, dual))
-            if statement.cost.definite and statement.cost.diagonal is not None:
+            if self._asks_for_a_control(dual):
                 # The control that this adjoint asks for is optimal for a slightly other target.
                 wanted = self._split(dual)[0]
                 effect = equation.response(wanted - control)
@@ -88,6 +91,13 @@ class ControlJudge:
         return self._certificate(
             statement.joint.proximal_map.project(fields["control"]), state, dual
         )
+
+    def switching_error(self, fields: Fields) -> float:
+        """The share of a bound that comes from an adjoint within rounding of a switch."""
+        statement, adjoint = self.statement, fields["adjoint"]
+        multipliers = admissible_multipliers(statement.parts, fields, statement.coupled)
+        tilt = self._tilt(DualPoint(adjoint, 0.0, multipliers))
+        return at_switches(statement, fields["control"], adjoint, tilt).error
 
     def constant_candidates(self, fields: Fields) -> Iterator[Fields]:
         """Fields that would prove the solution to be constant, if it is."""
@@ -141,6 +151,12 @@ class ControlJudge:
     def _state_terms(self) -> bool:
         return any("state" in part.operators for part in self.statement.parts)
 
+    def _asks_for_a_control(self, dual: DualPoint) -> bool:
+        statement, cost = self.statement, self.statement.cost
+        if cost.definite or statement.coupled:
+            return cost.definite and cost.diagonal is not None
+        return not self._unbounded_share(dual).any()
+
     def _given(self, fields: Fields) -> list[int]:
         return [k for k in self.statement.coupled if multiplier_name(k) in fields]
 
@@ -160,7 +176,7 @@ class ControlJudge:
         """q = Bᵀp − Σ Λᵢᵘᵀλᵢ, without the terms that have a joint proximal map."""
         statement = self.statement
         on_control = forces(statement.parts, dual.multipliers, "control")
-        return statement.equation.control.T @ dual.adjoint - sum(on_control)
+        return statement.equation.control.T @ dual.adjoint + dual.snap - sum(on_control)
 
     def _split(self, dual: DualPoint, control: Array | None = None) -> tuple[Array, Fields]:
         """The control that is optimal for q, and the multipliers of its joint terms.
@@ -237,9 +253,11 @@ class ControlJudge:
 
     def _adjoint_for(self, tilt: Array) -> Array | None:
         """The least p with Bᵀp = tilt, if B has full column rank."""
+        if isinstance(control := self.statement.equation.control, Diagonal):
+            return tilt / control.values if control.values.all() else None
         if self._normal_equations is None:
             return None
-        return self.statement.equation.control @ self._normal_equations.verified.solve(tilt)
+        return control @ self._normal_equations.verified.solve(tilt)
 
     @cached_property
     def _normal_equations(self) -> Invertible | None:
@@ -255,6 +273,8 @@ class ControlJudge:
 
     def _certificate(self, control: Array, state: Array, dual: DualPoint) -> Certificate:
         statement, cost, tracking = self.statement, self.statement.cost, self.statement.tracking
+        snap, switching_error = at_switches(statement, control, dual.adjoint, self._tilt(dual))
+        dual = dual._replace(snap=snap)
         multipliers = dual.multipliers | self._split(dual, control)[1]
         pair = {"state": state, "control": control, "adjoint": dual.adjoint} | multipliers
         rounding = {"control": ROUNDING * np.abs(control)}
@@ -271,7 +291,7 @@ class ControlJudge:
 
         gap = gap_of_parts(statement.parts, pair, rounding, energy)
         pressures = forces(statement.parts, multipliers, "control")
-        tilt = statement.equation.control.T @ dual.adjoint
+        tilt = statement.equation.control.T @ dual.adjoint + snap
         # A bound or a kink absorbs the rounding error of the force that it balances.
         defect = shrink(
             tilt - sum(pressures) - cost.weights @ (control - cost.centre),
@@ -294,12 +314,14 @@ class ControlJudge:
                 *conjugate_summands(statement.parts, pair),
             ]
 
+        duality_gap = gap.value + (d**2 + rho**2) / 2
+        d += switching_error
         if self.of_control:
             radius = error_radius(rho, d**2 / 4 + gap.total) / np.sqrt(statement.convexity)
         else:
             radius = error_radius(float(np.hypot(d, rho)), gap.total)
         proved = certain and not gap.violation_cost
-        return Certificate(pair, radius, proved, gap.value + (d**2 + rho**2) / 2, dual_summands)
+        return Certificate(pair, radius, proved, duality_gap, dual_summands)
 
     def _control_move(self, defect: Array) -> tuple[Array, bool]:
         """H⁻¹ defect, and whether no defect had to be taken for rounding where H is 0."""

@@ -16,17 +16,19 @@ _WORTH_A_SECOND_LOOK = 1e-7
 def control_defects(judge: ControlJudge, fields: Fields, weights: Array) -> dict[str, float]:
     """The relative defects of the given fields. `weights` are those of the state's norm."""
     statement, sizes, control = judge.statement, judge.statement.sizes, fields["control"]
-    beyond = statement.control_norm(control - statement.joint.proximal_map.project(control))
-    defects = {
-        "control bounds": floored_ratio(beyond, statement.control_norm(control), sizes.control)
-    }
-    state = fields.get("state")
+    # The data's sizes cost several solves, so they are asked for only if there is a defect.
+    defects, state = {"control bounds": 0.0}, fields.get("state")
+    if beyond := statement.control_norm(control - statement.joint.proximal_map.project(control)):
+        size = statement.control_norm(control)
+        defects["control bounds"] = floored_ratio(beyond, size, sizes.control)
     if state is not None:
-        own, natural = statement.equation.state(control), norm(sizes.unit_response, weights)
-        scale = max(working_scale(own, weights), FLOOR * sizes.control * natural)
-        defects["state equation"] = ratio(norm(state - own, weights), scale or 1.0)
+        own, defects["state equation"] = statement.equation.state(control), 0.0
+        if error := norm(state - own, weights):
+            natural = sizes.control * norm(sizes.unit_response, weights)
+            scale = max(working_scale(own, weights), FLOOR * natural)
+            defects["state equation"] = ratio(error, scale or 1.0)
     if state is not None and "adjoint" in fields and not lacks_multipliers(judge, fields):
-        defects["adjoint equation"] = _adjoint_defect(judge, fields, weights)
+        defects["adjoint equation"] = adjoint_defect(judge, fields, weights)
     return defects
 
 
@@ -36,7 +38,7 @@ def lacks_multipliers(judge: ControlJudge, fields: Fields) -> bool:
     return any("state" in part.operators and multiplier_name(k) not in fields for k, part in parts)
 
 
-def _adjoint_defect(judge: ControlJudge, fields: Fields, weights: Array) -> float:
+def adjoint_defect(judge: ControlJudge, fields: Fields, weights: Array) -> float:
     statement, sizes, adjoint = judge.statement, judge.statement.sizes, fields["adjoint"]
     multipliers = admissible_multipliers(statement.parts, fields, statement.coupled)
     error = norm(adjoint - judge.adjoint_of(fields["state"], multipliers), weights)
@@ -46,6 +48,8 @@ def _adjoint_defect(judge: ControlJudge, fields: Fields, weights: Array) -> floa
     tracking = statement.tracking
     misfits = tracking.misfit(sizes.uncontrolled), FLOOR * (tracking.observation @ fields["state"])
     natural = max(norm(statement.equation.adjoint(tracking.force(w)), weights) for w in misfits)
+    if not (sizes.control or sizes.uncontrolled.any()):
+        natural = 0.0  # The solution is 0, and nothing in the data gives the adjoint a size.
     forward = floored_ratio(error, norm(adjoint, weights), natural)
     # If K is nearly singular, K⁻ᵀ magnifies even the state's rounding error. What counts then is
     # how nearly this adjoint proves the control optimal.

@@ -149,9 +149,10 @@ class ControlProgram(StatementProgram):
         start: Fields | None = None,
         *,
         linear: bool = True,
+        options: Mapping[str, Any] = _FOR_CONTROL,
     ) -> None:
         """Unless it is `linear`, the caller adds functions of `state` and `control` to `rows`."""
-        super().__init__(statement.parts, scaling or control_scaling(statement), _FOR_CONTROL)
+        super().__init__(statement.parts, scaling or control_scaling(statement), options)
         program, equation, tracking = self.program, statement.equation, statement.tracking
         start = start or {}
         self.state = self.add_field("state", statement.states, start.get("state"))

@@ -145,6 +145,12 @@ class ControlProblem(TranslatedProblem):
         multipliers = admissible_multipliers(statement.parts, stated, statement.coupled)
         return {"state": state, "adjoint": self.judge.adjoint_of(state, multipliers)} | stated
 
+    def beyond_precision(self, fields: Fields, accuracy: Accuracy) -> str | None:
+        stated = self.to_statement(fields)
+        if "adjoint" in stated and self.judge.switching_error(stated) > accuracy.distance / 10:
+            return "the adjoint is within rounding of a point where the control jumps"
+        return super().beyond_precision(fields, accuracy)
+
     @property
     def modulus(self) -> float:
         return self.statement.convexity if self.compares_control else 1.0

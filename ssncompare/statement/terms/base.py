@@ -91,6 +91,11 @@ class Term(ProximalMap):
     def conjugate(self, multiplier: Array) -> Array:
         """g*(λ) = sup λ·v − g(v) for each group. Only the judge reads it."""
 
+    def gap(self, v: Array, multiplier: Array) -> Array | None:
+        """g(v) + g*(λ) − λ·v for each group, in a form in which no digits cancel. A term needs one
+        only if its groups are so large that the rounding of the plain sum could hide an error."""
+        return None
+
     def margin(self, multiplier: Array) -> Array:
         """For each entry, an m such that the Fenchel gap is at least m times v's distance from the
         kink at which λ is a subgradient. With it the judge sharpens its bound."""

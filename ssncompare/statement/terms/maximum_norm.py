@@ -27,6 +27,12 @@ class MaximumNorm(Term):
     def conjugate(self, multiplier: Array) -> Array:
         return np.array([np.abs(multiplier).sum() ** 2 / (2 * self.weight)])
 
+    def gap(self, v: Array, multiplier: Array) -> Array:
+        """With m = max |vᵢ|, it is Σ |λᵢ| (m − sign(λᵢ) vᵢ) + (weight · m − Σ |λᵢ|)²/(2 weight)."""
+        level, sizes = np.abs(v).max(), np.abs(multiplier)
+        slack = sizes @ (level - np.sign(multiplier) * v)
+        return np.array([slack + (self.weight * level - sizes.sum()) ** 2 / (2 * self.weight)])
+
     def prox(self, v: Array, multiplier: Array, curvature: Values) -> Array:
         level = self.level(trial := v + multiplier / curvature, curvature)
         return np.clip(trial, -level, level)
