@@ -6,6 +6,8 @@ from ssncompare.nlp.program import Program, in_both_languages
 from ssncompare.nlp.statements import ControlProgram, Scaling
 from ssncompare.problems.dirichlet_control.problem import DirichletControl
 
+# MUMPS keeps its own scaling, without which it takes twice as long on this space-time matrix.
+_OPTIONS = {"mu_oracle": "probing", "min_refinement_steps": 0}
 _GRADIENT = 100
 """With a larger scaled gradient, rounding keeps IPOPT from its absolute tolerance."""
 _GAP = 1e-13
@@ -14,9 +16,7 @@ _GAP = 1e-13
 
 def program(problem: DirichletControl) -> Program:
     """The variables are ordered by time and then by node."""
-    stated = ControlProgram(problem.statement, _scaling(problem))
-    # Without its own scaling, MUMPS takes twice as long on this space-time matrix.
-    del stated.program.options["mumps_scaling"], stated.program.options["mumps_permuting_scaling"]
+    stated = ControlProgram(problem.statement, _scaling(problem), options=_OPTIONS)
     stated.program.fields = lambda optimum: problem.from_statement(stated.fields(optimum))
     return stated.program
 

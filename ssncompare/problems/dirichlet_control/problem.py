@@ -8,6 +8,7 @@ import math
 from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -156,10 +157,10 @@ class DirichletControl(ControlProblem, PdeProblem[DirichletData]):
     def from_statement(self, fields: Fields) -> Fields:
         return {name: fields[name].reshape(len(self.times), -1) for name in ("state", "control")}
 
-    def exported_arrays(self) -> dict[str, Array]:
+    def exported_arrays(self) -> dict[str, Any]:
         """A `Command` written for an earlier release may read these two names."""
         layer = self.time_step * self.space.weights[self.control_nodes] / self.control_weights
-        return {"seat": self.control_nodes, "layer": layer}
+        return super().exported_arrays() | {"seat": self.control_nodes, "layer": layer}
 
     def control_facets(self) -> Mask:
         return self.facets
