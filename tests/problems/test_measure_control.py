@@ -204,7 +204,7 @@ def test_bad_input_names_its_key(settings, key):
 
 
 def test_the_statement_parses_and_the_pictures_show_both_signs():
-    for line in MeasureControl.statement:
+    for line in MeasureControl.latex:
         MathTextParser("path").parse(f"${line}$")
     run = solved(MODEL, 16, "casadi")
     outlines = run.problem.pictures(run.result)[1].outlines

@@ -10,14 +10,13 @@ from types import MappingProxyType
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
-from ssncompare.convex.composite import Part
-from ssncompare.convex.terms import box
 from ssncompare.model.fields import FieldValue, Positive
 from ssncompare.model.schema import ModelTables, Table
-from ssncompare.problems.tracking import TrackingProblem
+from ssncompare.problems.distributed_control import DistributedControl
 from ssncompare.result import Result
 from ssncompare.space.panels import Panel
 from ssncompare.space.pointwise import touches
+from ssncompare.statement.terms.piecewise import L1
 
 
 class MeasureData(Table):
@@ -25,7 +24,7 @@ class MeasureData(Table):
     alpha: Positive
 
 
-class MeasureControl(TrackingProblem[MeasureData]):
+class MeasureControl(DistributedControl[MeasureData]):
     Data = MeasureData
     # A measure has no L² distance to anything, so [exact] takes no control.
     exact_keys = ("state", "objective", "adjoint")
@@ -42,7 +41,10 @@ class MeasureControl(TrackingProblem[MeasureData]):
     def __init__(self, model: ModelTables[MeasureData], n: int) -> None:
         super().__init__(model, n, model.data.target)
         self.alpha = self.data.alpha
-        self.cost = Part(box(self.operator.weights, -self.alpha, self.alpha))
+        self.region = np.ones(self.unknowns, dtype=bool)
+
+    def cost_term(self) -> L1:
+        return L1(self.alpha * self.operator.weights)
 
     @cached_property
     def critical_alpha(self) -> float:
@@ -56,9 +58,6 @@ class MeasureControl(TrackingProblem[MeasureData]):
         # With the control's own state, the error is at most the duality gap.
         control = fields["control"]
         return self.misfit(self.state_for(control)) + self.alpha * self.total_variation(control)
-
-    def admissible_adjoint(self, adjoint: Array) -> Array:
-        return np.clip(adjoint, -self.alpha, self.alpha)
 
     def scalars(self, fields: Fields) -> dict[str, float]:
         return {

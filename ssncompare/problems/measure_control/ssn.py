@@ -7,11 +7,13 @@ resolves the grid, the active-set method finishes at c = ∞.
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.linalg.fourth_order import FourthOrder
 from ssncompare.linalg.stiffness import inclusions_of
 from ssncompare.model.schema import NewtonOptions
 from ssncompare.newton.active_set import ActiveSet, Partition, moreau_yosida_path
+from ssncompare.newton.adjoint_dual import FourthOrderStep, SupportPiece, adjoint_dual
+from ssncompare.newton.augmented_lagrangian import AugmentedLagrangian, Composite, Heuristics
 from ssncompare.newton.continuation import on_every_grid
-from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Outcome, newton
 from ssncompare.newton.nested import Coarse, nested
@@ -28,26 +30,17 @@ _LAST_PENALTY = 1e8
 _INFINITE_PENALTY = 1e30
 
 
-class Penalised(Lagrangian):
-    def __init__(self, problem: MeasureControl, log: Log) -> None:
-        super().__init__(problem.dual, log, Heuristics(accuracy=0.1))
-        self.matrix = problem.operator.fourth_order()
-
-    def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
-        return self.matrix.solve(self.matrix.weights * derivatives[0], point.defect)
-
-
 class Support(ActiveSet):
     """The active nodes are the control's support, and the force on them is its mass."""
 
-    def __init__(self, problem: MeasureControl, penalised: Penalised) -> None:
-        operator = problem.operator
-        self.form, diagonal = problem.dual, operator.stiffness.power(2) @ (1 / operator.weights)
-        super().__init__(self.form.hessian, self.form.load, -problem.alpha, problem.alpha, diagonal)
-        self.problem, self.matrix = problem, penalised.matrix
+    def __init__(self, problem: MeasureControl, form: Composite, solver: FourthOrder) -> None:
+        """The conjugate of the cost is finite just on the bounds |p| ≤ α."""
+        alpha = problem.alpha
+        super().__init__(form.hessian, form.load, -alpha, alpha, form.hessian.diagonal())
+        self.problem, self.form, self.solver = problem, form, solver
 
     def solve(self, point: Partition, rhs: Array) -> Array:
-        return self.matrix.solve(_INFINITE_PENALTY * self.diagonal * ~point.inactive, rhs)
+        return self.solver.solve(_INFINITE_PENALTY * self.diagonal * ~point.inactive, rhs)
 
     def residual(self, point: Partition) -> float:
         """The state's error, relative to the state."""
@@ -62,8 +55,10 @@ def ssn(
 ) -> Result:
     """Raise the penalty until it resolves the grid, then finish on the active set."""
     operator, log = problem.operator, Log(options.max_iterations)
-    penalised = Penalised(problem, log)
-    support = Support(problem, penalised)
+    form, solver = adjoint_dual(problem.statement, SupportPiece), operator.fourth_order()
+    step_solver = FourthOrderStep(problem.statement, solver)
+    penalised = AugmentedLagrangian(form, step_solver, log, Heuristics(accuracy=0.1))
+    support = Support(problem, form, solver)
 
     def finish(start: Partition) -> Outcome[Partition]:
         log.begin_stage()
@@ -107,4 +102,5 @@ ssn_nested = nested(ssn)
 
 def _answer(problem: MeasureControl, point: Partition) -> Fields:
     control = ~point.inactive * point.force / problem.operator.weights
-    return {"state": problem.state_for(control), "control": control, "adjoint": point.x}
+    state = problem.statement.equation.state(control)
+    return {"state": state, "control": control, "adjoint": point.x}

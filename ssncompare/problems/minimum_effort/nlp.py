@@ -69,9 +69,9 @@ def program(problem: MinimumEffort) -> Program:
 def _typical_bound(problem: MinimumEffort) -> float:
     """A value between two bounds on c, nearer the lower: too large a unit would cost accuracy."""
     operator, alpha = problem.operator, problem.alpha
-    pull = problem.region * operator.solve_adjoint(problem.shifted_target)
-    slope = operator.weights @ np.abs(pull)
-    least = slope / (alpha + problem.space.norm(operator.solve(np.sign(pull))) ** 2)
+    adjoint = problem.region * operator.solve_adjoint(problem.shifted_target)
+    slope = operator.weights @ np.abs(adjoint)
+    least = slope / (alpha + problem.space.norm(operator.solve(np.sign(adjoint))) ** 2)
     greatest = min(slope / alpha, 0.5 * problem.state_size / np.sqrt(alpha))
     if problem.region.all():  # Then the control A z meets the target, and no larger one pays.
         greatest = min(greatest, np.abs(operator.apply(problem.shifted_target)).max())

@@ -54,8 +54,8 @@ class ReducedSystem(System[ReducedPoint]):
         rhs = problem.operator.weights * (second / problem.alpha * point.sign - first)
         border = problem.control_weights * point.sign / np.sqrt(problem.alpha)
         change = self.matrix.solve_bordered(diagonal, border, rhs)
-        gain = problem.control_weights @ (point.sign * change)
-        return np.append(change, (gain - second) / problem.alpha)
+        rise = problem.control_weights @ (point.sign * change)
+        return np.append(change, (rise - second) / problem.alpha)
 
     def step(self, point: ReducedPoint, direction: Array) -> tuple[float, ReducedPoint]:
         taken = len(self.equation_norms)

@@ -12,17 +12,17 @@ import numpy as np
 import pydantic
 
 from ssncompare.arrays import Array, Fields
-from ssncompare.convex.composite import Part, restriction
-from ssncompare.convex.terms import MaximumNorm
+from ssncompare.judge.defects import adjoint_defect
 from ssncompare.model.fields import Count, FieldValue, Number, Positive, sample_set
 from ssncompare.model.schema import ModelTables, NewtonOptions, Table
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT
 from ssncompare.problems.convex import Accuracy
+from ssncompare.problems.distributed_control import DistributedControl
 from ssncompare.problems.latex import subject_to
-from ssncompare.problems.tracking import TrackingProblem
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
-from ssncompare.space.scale import floored_ratio, ratio
+from ssncompare.space.scale import FLOOR, floored_ratio, ratio
+from ssncompare.statement.terms.maximum_norm import MaximumNorm
 
 Fraction = Annotated[Number, pydantic.Field(gt=0, lt=1)]
 
@@ -52,7 +52,7 @@ def smoothed_sign(values: Array, beta: float) -> Array:
     return np.clip(values, -beta, beta) / beta
 
 
-class MinimumEffort(TrackingProblem[EffortData]):
+class MinimumEffort(DistributedControl[EffortData]):
     Data = EffortData
     Options = EffortOptions
     solvers = ("ssn", "ssn-nested", "ssn-paper", "casadi", "pyomo")
@@ -68,8 +68,12 @@ class MinimumEffort(TrackingProblem[EffortData]):
         self.alpha = self.data.alpha
         self.region = sample_set(self.data.region, self.space, self.space.interior)
         self.control_weights = self.operator.weights * self.region
-        term = MaximumNorm(self.operator.weights[self.region], self.alpha)
-        self.cost = Part(term, restriction(self.region))
+
+    def cost_term(self) -> MaximumNorm:
+        return MaximumNorm(self.alpha, int(self.region.sum()))
+
+    def from_statement(self, fields: Fields) -> Fields:
+        return super().from_statement(fields) | {"c": float(np.abs(fields["control"]).max())}
 
     @classmethod
     def latex_of(cls, data: EffortData) -> tuple[str, ...]:
@@ -81,8 +85,8 @@ class MinimumEffort(TrackingProblem[EffortData]):
     @cached_property
     def bound_size(self) -> float:
         """About c, were the target the smoothest mode and the control everywhere."""
-        gain, volume = self.operator.inverse_norm, self.operator.weights.sum()
-        return float(self.state_size * np.sqrt(volume) * gain / (volume * gain**2 + self.alpha))
+        s, volume = self.operator.inverse_norm, self.operator.weights.sum()
+        return float(self.state_size * np.sqrt(volume) * s / (volume * s**2 + self.alpha))
 
     @property
     def data_size(self) -> float:
@@ -98,17 +102,15 @@ class MinimumEffort(TrackingProblem[EffortData]):
         state = self.state_for(self.region * fields["control"])
         return self.misfit(state) + self.alpha / 2 * float(fields["c"]) ** 2
 
-    def wanted_control(self, adjoint: Array) -> Array:
-        return self.control_weights @ np.abs(adjoint) / self.alpha * np.sign(adjoint) * self.region
-
     def parts(self, fields: Fields, accuracy: Accuracy) -> dict[str, float]:
         """c is reported, so it is held to the limit too: α/2 (c − c*)² is within the same gap."""
         c, outside = fields["c"], np.abs(fields["control"][~self.region]).max(initial=0.0)
         excess = max(abs(np.abs(fields["control"]).max() - c), outside)
-        asked = np.abs(self.wanted_control(fields["adjoint"])).max()
-        error = (
-            0.0 if accuracy.scale.floor else ratio(accuracy.distance, c * (self.alpha / 2) ** 0.5)
-        )
+        asked = self.control_weights @ np.abs(fields["adjoint"]) / self.alpha
+        error = 0.0
+        if accuracy.certificate is not None and not accuracy.scale.floor:
+            proved = np.abs(accuracy.certificate.fields["control"]).max()
+            error = ratio(abs(c - proved) + accuracy.distance / (self.alpha / 2) ** 0.5, c)
         return super().parts(fields, accuracy) | {
             "control bound": floored_ratio(excess, abs(c), self.bound_size),
             "condition on c": floored_ratio(abs(c - asked), abs(c), self.bound_size),
@@ -118,7 +120,13 @@ class MinimumEffort(TrackingProblem[EffortData]):
     def regularised_residual(self, fields: Fields) -> dict[str, float]:
         adjoint, beta, c, size = fields["adjoint"], fields["beta"], fields["c"], self.bound_size
         law = fields["control"] - c * smoothed_sign(adjoint, beta) * self.region
-        return self.equations(fields) | {
+        state, offset, norm = fields["state"], self.boundary_state, self.space.norm
+        error = norm(state - self.state_for(fields["control"]))
+        natural = max(self.state_size, FLOOR * norm(offset))
+        stated = self.to_statement(fields)
+        return {
+            "state equation": floored_ratio(error, norm(state - offset), natural),
+            "adjoint equation": adjoint_defect(self.judge, stated, self.operator.weights),
             "control law": floored_ratio(np.abs(law).max(), abs(c), size),
             "bound c": floored_ratio(
                 abs(c - self.effort(adjoint, beta) / self.alpha), abs(c), size

@@ -7,36 +7,28 @@ last control, which makes it the proximal point method, and so it ends at a fini
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.newton.adjoint_dual import FourthOrderStep, MaximumNormPiece, adjoint_dual
+from ssncompare.newton.augmented_lagrangian import AugmentedLagrangian, Heuristics, Iterate
 from ssncompare.newton.continuation import on_every_grid
-from ssncompare.newton.lagrangian import Heuristics, Iterate, Lagrangian
 from ssncompare.newton.log import Log
-from ssncompare.newton.multipliers import method_of_multipliers
+from ssncompare.newton.method_of_multipliers import method_of_multipliers
 from ssncompare.newton.nested import Coarse, nested, transferred
 from ssncompare.problems.minimum_effort.paper import PathFollower
 from ssncompare.problems.minimum_effort.problem import EffortOptions, MinimumEffort
 from ssncompare.result import Result
 
 
-class Proximal(Lagrangian):
-    """The Newton matrix is A A* + diagonal, with one border for the change of c."""
-
-    def __init__(self, problem: MinimumEffort, log: Log) -> None:
-        super().__init__(problem.dual, log, Heuristics(carry=True, accuracy=0.7))
-        self.problem, self.matrix = problem, problem.operator.fourth_order()
-
-    def solve(self, point: Iterate, derivatives: list[Array]) -> Array:
-        diagonal, border = map(self.problem.cost.force, derivatives[0])
-        return self.matrix.solve_bordered(diagonal, border, point.defect)
-
-    def max_penalty(self, point: Iterate) -> float:
-        return np.inf  # It only adds to the diagonal.
-
-
 def ssn(
     problem: MinimumEffort, options: EffortOptions, coarse: Coarse[MinimumEffort] | None = None
 ) -> Result:
     """From p = 0, until the duality gap is closed."""
-    system, bounds = Proximal(problem, Log(options.max_iterations)), {}
+    statement, bounds = problem.statement, {}
+    system = AugmentedLagrangian(
+        adjoint_dual(statement, MaximumNormPiece),
+        FourthOrderStep(statement, problem.operator.fourth_order()),
+        Log(options.max_iterations),
+        Heuristics(carry=True, accuracy=0.7),
+    )
     if coarse is None:
         start = system.start(np.zeros(problem.unknowns))
         penalty = on_every_grid(_wide_penalty, problem) / 10
@@ -49,14 +41,11 @@ def ssn(
 
     def answer(point: Iterate) -> Fields:
         (piece,) = point.pieces
-        control, c = problem.cost.operator.T @ piece.carried, float(np.abs(piece.carried).max())
-        bounds[c / piece.penalty] = c
-        return {
-            "state": problem.state_for(control),
-            "control": control,
-            "adjoint": point.x,
-            "c": c,
-        }
+        state = statement.equation.state(piece.carried)
+        stated = {"state": state, "control": piece.carried, "adjoint": point.x}
+        fields = problem.from_statement(stated)
+        bounds[fields["c"] / piece.penalty] = fields["c"]
+        return fields
 
     result = method_of_multipliers(
         problem, system, start, answer, options.tolerance, penalty=penalty
