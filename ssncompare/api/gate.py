@@ -6,7 +6,7 @@ from pathlib import Path
 
 import filelock
 
-from ssncompare.api import pytest_plugin
+from ssncompare.api.pytest_session import session
 from ssncompare.api.study import Study
 from ssncompare.errors import InputError
 from ssncompare.model.document import catalogue
@@ -171,7 +171,7 @@ def assert_baseline(
     rows of all other models.
     """
     __tracebackhide__ = True
-    asked_by_pytest = pytest_plugin.session.update
+    asked_by_pytest = session.update
     update = update or asked_by_pytest
     if not update and not Path(baseline).exists():
         raise AssertionError(
@@ -183,4 +183,4 @@ def assert_baseline(
     if not passed:
         raise AssertionError(account)
     if asked_by_pytest:
-        pytest_plugin.session.accounts.append(account)
+        session.accounts.append(account)

@@ -1,34 +1,33 @@
 """`pytest --update-baselines`.
 
-Every run of pytest in the environment loads this module, so it imports nothing.
+Every run of pytest in the environment loads this module, so it imports no library.
 """
 
+from contextlib import suppress
 from typing import Any
 
+import pytest
+
+from ssncompare.api.pytest_session import session
+
+_OPTION = "--update-baselines"
 _PROPERTY = "ssncompare_baseline"
 
 
-class Session:
-    """What the plugin and `assert_baseline` tell each other."""
-
-    def __init__(self) -> None:
-        self.update = False
-        self.accounts: list[str] = []
-
-
-session = Session()
-
-
-def pytest_addoption(parser: Any) -> None:
-    parser.getgroup("ssncompare").addoption(
-        "--update-baselines",
-        action="store_true",
-        help="let ssncompare.assert_baseline write its baselines instead of checking them",
-    )
+@pytest.hookimpl(trylast=True)
+def pytest_load_initial_conftests(parser: Any) -> None:
+    """The option comes this late because a project's conftest.py may have one of the same name."""
+    with suppress(pytest.UsageError):  # It has one, which takes a value.
+        if _OPTION in parser.parse_known_and_unknown_args([_OPTION])[1]:
+            parser.getgroup("ssncompare").addoption(
+                _OPTION,
+                action="store_true",
+                help="let ssncompare.assert_baseline write its baselines instead of checking them",
+            )
 
 
 def pytest_configure(config: Any) -> None:
-    before, session.update = session.update, config.getoption("--update-baselines")
+    before, session.update = session.update, config.getoption(_OPTION, False) is True
     config.add_cleanup(lambda: setattr(session, "update", before))
 
 

@@ -212,8 +212,12 @@ plugin = ["-q", "-p", "{PLUGIN}", "-p", "no:cacheprovider"]
 assert pytest.main([*plugin, "test_other.py"]) == 0
 assert not {{"numpy", "pandas", "ssncompare.api.gate"}} & sys.modules.keys()
 assert pytest.main([*plugin, "test_counts.py", "--update-baselines"]) == 0
-from ssncompare.api.pytest_plugin import session
+from ssncompare.api.pytest_session import session
 assert not session.update
+with open("conftest.py", "w") as own:
+    print("def pytest_addoption(parser):", file=own)
+    print("    parser.addoption('--update-baselines', action='store_true')", file=own)
+assert pytest.main([*plugin, "test_other.py", "--update-baselines"]) == 0
 """
 
 
