@@ -5,7 +5,7 @@ term begins to matter. The same statement can be written in any units.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import skfem
@@ -31,26 +31,43 @@ class Discretisation:
     free: Array
 
 
-def drawn_statement(seed: str, *, plain_units: bool = False) -> tuple[str, Energy | Control]:
-    """A description, and the statement. In other units, its answer differs by a factor."""
+class Units(NamedTuple):
+    """The factors by which a statement's numbers exceed those in plain units."""
+
+    field: float = 1.0
+    """Of x, or of the control."""
+    energy: float = 1.0
+    state: float = 1.0
+
+
+class Drawn(NamedTuple):
+    kind: str
+    statement: Energy | Control
+    units: Units
+
+
+def drawn_statement(seed: str, *, plain_units: bool = False) -> Drawn:
     random = np.random.default_rng(list(seed.encode()))
-    units = 10 ** random.uniform([-6, -8, -6], [6, 11, 6]) if random.random() < 0.6 else np.ones(3)
+    factors = 10 ** random.uniform([-6, -8, -6], [6, 11, 6])
+    units = Units(*factors) if random.random() < 0.6 and not plain_units else Units()
     draw = _energy if random.random() < 0.4 else _control
-    return draw(random, *(np.ones(3) if plain_units else units))
+    return Drawn(*draw(random, units), units)
 
 
 def _discretisation(random: np.random.Generator, kind: str, n: int) -> Discretisation:
     axis = np.linspace(0, 1, n + 1) ** random.choice([1, 1, 1.7])
     mesh = skfem.MeshTri.init_tensor(axis, np.linspace(0, 1, n + 1))
-    element = skfem.ElementTriP2() if kind == "P2" else skfem.ElementTriP1()
+    element = skfem.ElementTriP2() if kind in ("P2", "Stokes") else skfem.ElementTriP1()
     if kind == "1D":
         mesh, element = skfem.MeshLine(np.linspace(0, 1, n * n + 1) ** 1.2), skfem.ElementLineP1()
-    element = skfem.ElementVector(element) if kind == "elasticity" else element
+    element = skfem.ElementVector(element) if kind in ("elasticity", "Stokes") else element
     basis, jump = skfem.Basis(mesh, element), 10 ** random.choice([0, 0, 1, 3, -3.0])
 
     def form(u: Any, v: Any, w: Any) -> Any:
         if kind == "elasticity":
             return 2 * ddot(sym_grad(u), sym_grad(v)) + 3 * div(u) * div(v)
+        if kind == "Stokes":
+            return ddot(grad(u), grad(v))
         return np.where(w.x[0] > 0.5, jump, 1) * dot(grad(u), grad(v))
 
     clamped = basis.get_dofs() if random.random() < 0.6 else basis.get_dofs(lambda x: x[0] == 0)
@@ -72,38 +89,58 @@ def _product(u: Any, v: Any, _: Any) -> Any:
     return dot(u, v) if np.ndim(u) == 3 else u * v
 
 
-def _energy(
-    random: np.random.Generator, size: float, energy: float, _: float
-) -> tuple[str, Energy]:
+def _energy(random: np.random.Generator, units: Units) -> tuple[str, Energy]:
     kind = str(random.choice(["1D", "P1", "P1", "P2", "elasticity"]))
     space = _discretisation(random, kind, int(random.integers(3, 7 if kind == "P2" else 11)))
     shape = space.smooth[0] + random.normal() + (space.smooth[1] > 0.3) * random.normal()
-    load = space.mass @ shape * (random.random() > 0.05)
     x = splu(sparse.csc_array(space.stiffness)).solve(space.mass @ shape)
-    reference = x * random.choice([0, 0, 0.3, -0.2])
-    terms, names = [], [kind]
+    offset = _offset(random)
+    level = np.full(len(x), offset * np.abs(x).max())
+    load = space.mass @ shape * (random.random() > 0.05) + space.stiffness @ level
+    reference = level + x * random.choice([0, 0, 0.3, -0.2])
+    terms, names = [], [kind, *[f"offset {offset:g}"] * bool(offset)]
     for _ in range(random.choice([0, 1, 1, 1, 2, 2, 2, 3, 4])):
         name, matrix, groups = _expression(random, len(x), space)
-        of = None if matrix is None else matrix / size
-        unit = 1.0 if matrix is not None else size
-        values = [unit * (each if matrix is None else matrix @ each) for each in (x, reference)]
-        terms.append(_term(random, *values, energy * x @ (space.stiffness @ x), groups, of))
-        names.append(f"{type(terms[-1]).__name__} of {name}")
-    hessian, load = energy / size**2 * space.stiffness, energy / size * load
+        of = None if matrix is None else matrix / units.field
+        values = [units.field * v if matrix is None else matrix @ v for v in (x, reference)]
+        energy = units.energy * x @ (space.stiffness @ x)
+        term, label = _term(random, *values, energy, groups, of)
+        terms.append(term)
+        names.append(f"{label} of {name}")
+    hessian = units.energy / units.field**2 * space.stiffness
+    load = units.energy / units.field * load
     return ", ".join(names), Energy(hessian, load, terms, weights=space.mass)
 
 
-def _control(
-    random: np.random.Generator, size: float, energy: float, height: float
-) -> tuple[str, Control]:
-    kind = str(random.choice(["1D", "P1", "P1", "P2", "elasticity"]))
-    steps = int(random.choice([0, 0, 0, 3, 6]))
-    space = _discretisation(
-        random, kind, int(random.integers(3, 6 if steps or kind == "P2" else 9))
-    )
-    operator, mass, states = space.stiffness, space.mass, len(space.free)
+def _offset(random: np.random.Generator) -> float:
+    """The level of the solution, in units of its variation."""
+    return float(random.choice([3, -30, 300])) if random.random() < 0.15 else 0.0
+
+
+@dataclass
+class Plant:
+    """mass y′ + operator y = load + control u in plain units, and what the objective sees of it.
+
+    The states of Stokes flow end with the pressure, which no matrix but the operator touches.
+    """
+
+    space: Discretisation
+    operator: Sparse
+    mass: Sparse
+    control: Sparse
+    weights: Sparse
+    tracking: Sparse
+    names: list[str]
+
+
+def _plant(random: np.random.Generator, steps: int) -> Plant:
+    kind = str(random.choice(["1D", "P1", "P1", "P2", "elasticity", "Stokes"]))
+    largest = 5 if kind == "Stokes" else 6 if steps or kind == "P2" else 9
+    space = _discretisation(random, kind, int(random.integers(3, largest)))
+    operator, mass = space.stiffness, space.mass
     if random.random() < 0.3:
-        operator = operator + 3 * (sparse.triu(mass, 1) - sparse.tril(mass, -1)) * states**0.5
+        skew = sparse.triu(mass, 1) - sparse.tril(mass, -1)
+        operator = operator + 3 * skew * len(space.free) ** 0.5
     actuation = str(random.choice(["lumped", "lumped", "consistent", "part", "actuators"]))
     weights = mass if actuation == "consistent" else sparse.diags_array(mass.diagonal() * 2)
     control = sparse.csc_array(mass)
@@ -116,53 +153,92 @@ def _control(
     if partial := random.random() < 0.25:
         seen = sparse.diags_array(1.0 * (space.smooth[2] >= np.median(space.smooth[2])))
         tracking = seen @ tracking @ seen
-    solve = splu(sparse.csc_array(operator + mass * steps)).solve
-    u = np.sin(3 * np.arange(control.shape[1]) / control.shape[1] + random.normal()) + 0.3
-    y = solve(control @ u)
-    gain = y @ (tracking @ y) / (u @ (weights @ u))
+    if kind == "Stokes":
+        pressure = space.basis.with_element(skfem.ElementTriP1())
+        form = skfem.BilinearForm(lambda u, q, _: div(u) * q)
+        divergence = form.assemble(space.basis, pressure)[1:, space.free]
+        operator = sparse.block_array([[operator, -divergence.T], [-divergence, None]])
+    padded = sparse.eye_array(operator.shape[0], len(space.free))
+    mass, tracking = (padded @ each @ padded.T for each in (mass, tracking))
+    names = [kind, actuation, *["in time"] * bool(steps), *["partly observed"] * partial]
+    return Plant(space, operator, mass, padded @ control, weights, tracking, names)
+
+
+def _control(random: np.random.Generator, units: Units) -> tuple[str, Control]:
+    steps = int(random.choice([0, 0, 0, 3, 6]))
+    plant, (size, energy, height) = _plant(random, steps), units
+    states, controls = plant.control.shape
+    solve = splu(sparse.csc_array(plant.operator + plant.mass * steps)).solve
+    u = np.sin(3 * np.arange(controls) / controls + random.normal()) + 0.3
+    y = solve(plant.control @ u)
+    gain = y @ (plant.tracking @ y) / (u @ (plant.weights @ u))
     alpha = gain * random.choice([1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 0])
-    target = y + np.abs(y).max() * random.choice([0, 0.2, 1]) * np.sign(space.smooth[0])
-    target = np.outer(np.cos(np.arange(steps)), target) if steps else target
-    terms, names = (
-        [],
-        [
-            kind,
-            actuation,
-            f"alpha {alpha / gain:g}",
-            *["in time"] * bool(steps),
-            *["partly observed"] * partial,
-        ],
-    )
-    if not alpha:
-        terms.append(Bounds(-1.5 * size, 0.9 * size))
+    free = len(plant.space.free)
+    smooth = np.abs(y[:free]).max() * np.pad(plant.space.smooth, [(0, 0), (0, states - free)])
+    amplitude, offset, loaded = np.abs(y[:free]).max(), _offset(random), random.random() < 0.3
+    level = offset * amplitude * (np.arange(states) < free)
+    course = np.cos(np.arange(steps or 1))[:, None]
+    load = plant.operator @ level + loaded * course[::-1] * (plant.operator @ smooth[1])
+    initial, uncontrolled = level + loaded * smooth[2], []
+    for row in load:
+        previous = uncontrolled[-1] if uncontrolled else initial
+        uncontrolled.append(solve(row + steps * plant.mass @ previous))
+    target = level + course * (y + amplitude * random.choice([0, 0.2, 1]) * np.sign(smooth[0]))
+    names = [*plant.names, f"alpha {alpha / gain:g}", *["loaded"] * loaded]
+    names += [f"offset {offset:g}"] * bool(offset)
+    terms = [] if alpha else [Bounds(-1.5 * size, 0.9 * size)]
     for _ in range(random.choice([0, 1, 1, 1, 2, 2, 2, 3])):
-        field = str(random.choice(["control", "control", "state", "mixed"]))
-        own = field == "control" or (field == "mixed" and len(u) != states)
-        name, matrix, groups = _expression(random, len(u if own else y), None if own else space)
-        field, typical, unit = ("control", u, size) if own else (field, y, height)
-        if field == "mixed":
-            factor = 0.05 * np.abs(y).max()
-            of: Any = {"state": 1 / height, "control": factor / size}
-            name, typical, groups = "sum", y + factor * u, np.arange(states) // 2
-        elif matrix is None:
-            of, typical = field, unit * typical
-        else:
-            of, typical = {field: matrix / unit}, matrix @ typical
-        cost = energy * y @ (tracking @ y) * random.choice([1, 0.1])
-        terms.append(_term(random, typical, 0 * typical, cost, groups, of))
-        names.append(f"{type(terms[-1]).__name__} of {field} {name}")
+        cost = energy * y @ (plant.tracking @ y) * random.choice([1, 0.1])
+        term, name = _term_of_control(random, plant, units, (u, y, np.array(uncontrolled)), cost)
+        terms.append(term)
+        names.append(name)
     rows = 10 ** random.uniform(-3, 3) * energy / height
-    in_time = {"mass": rows / height * mass, "steps": steps} if steps else {}
+    in_time = {"mass": rows / height * plant.mass, "steps": steps, "initial": height * initial}
     return ", ".join(names), Control(
-        operator=rows / height * operator,
-        control=rows / size * control,
+        operator=rows / height * plant.operator,
+        control=rows / size * plant.control,
+        load=rows * load,
         target=height * target,
-        tracking=energy / height**2 * tracking,
+        tracking=energy / height**2 * plant.tracking,
         alpha=energy / size**2 * alpha,
-        weights=weights,
+        weights=plant.weights,
         terms=terms,
-        **in_time,
+        **(in_time if steps else {}),
     )
+
+
+def _term_of_control(
+    random: np.random.Generator,
+    plant: Plant,
+    units: Units,
+    fields: tuple[Array, Array, Array],
+    cost: float,
+) -> tuple[Any, str]:
+    """`fields` are a typical control, its effect, and the state of no control at each step."""
+    (u, y, uncontrolled), free = fields, len(plant.space.free)
+    field = str(random.choice(["control", "control", "state", "mixed"]))
+    leading = sparse.eye_array(free, len(y), format="csr")
+    of: Any
+    if field == "mixed" and len(u) == free:
+        factor = 0.05 * np.abs(y[:free]).max()
+        of = {"state": leading / units.state, "control": factor / units.field}
+        name, groups = "sum", np.arange(free) // 2
+        typical, reference = y[:free] + factor * u, uncontrolled[:, :free]
+    else:
+        if field == "state":
+            name, matrix, groups = _expression(random, free, plant.space)
+            typical, reference, unit = y, uncontrolled, units.state
+            if free < len(y):
+                matrix = leading if matrix is None else matrix @ leading
+        else:
+            name, matrix, groups = _expression(random, len(u), None)
+            field, typical, reference, unit = "control", u, 0 * u, units.field
+        if matrix is None:
+            of, typical, reference = field, unit * typical, unit * reference
+        else:
+            of, typical, reference = {field: matrix / unit}, matrix @ typical, reference @ matrix.T
+    term, label = _term(random, typical, reference, cost, groups, of)
+    return term, f"{label} of {field} {name}"
 
 
 def _expression(
@@ -196,13 +272,16 @@ def _term(
     energy: float,
     groups: Array,
     of: Any,
-) -> Any:
-    """`typical` is v without terms, `reference` a feasible v, and `energy` what is at stake."""
+) -> tuple[Any, str]:
+    """`typical` is how far v moves without terms, and `energy` what is at stake. `reference` is a
+    feasible v, and may have a row for each step."""
     kind, share = random.choice(4), random.choice([0.1, 0.3, 0.6, 0.9, 1.5])
-    lengths, least = (np.sqrt(np.bincount(groups, each**2)) for each in (typical, reference))
+    lengths = np.sqrt(np.bincount(groups, typical**2))
     count = len(typical) if kind < 2 else len(lengths)
     # Some data are constant, and some jump between zero and their full size.
     pattern = random.choice([0, 1, 1, 1, 2.0], count) if random.random() < 0.3 else np.ones(count)
+    pinned = np.isin(np.arange(count), random.choice(count, 1 + count // 20))
+    pinned &= random.random() < 0.2
     if kind == 0:
         room = share * np.abs(typical).max() * np.maximum(pattern, 0.05)
         lower, upper = reference - room * random.choice([0.1, 1]), reference + room
@@ -212,9 +291,15 @@ def _term(
             (None, upper),
             (lower, np.where(pattern > 1, np.inf, upper)),
         ]
-        return Bounds(*sides[random.choice(4)], of=of)
+        limits = sides[random.choice(4)]
+        if pinned.any():
+            limits = np.where(pinned, reference, lower), np.where(pinned, reference, upper)
+        return Bounds(*limits, of=of), "Bounds" + " with equalities" * bool(pinned.any())
     if kind == 1:
-        return L1(share / 2 * energy / np.abs(typical).sum() * pattern, of=of)
+        return L1(share / 2 * energy / np.abs(typical).sum() * pattern, of=of), "L1"
     if kind == 2:
-        return GroupNorm(share / 2 * energy / lengths.sum() * pattern, groups, of=of)
-    return Ball(least + share * lengths.max() * np.maximum(pattern, 0.05), groups, of=of)
+        return GroupNorm(share / 2 * energy / lengths.sum() * pattern, groups, of=of), "GroupNorm"
+    least = np.sqrt([np.bincount(groups, row**2) for row in np.atleast_2d(reference)])
+    radius = least + share * lengths.max() * np.maximum(pattern, 0.05)
+    radius[:, pinned & ~least.any(axis=0)] = 0
+    return Ball(radius, groups, of=of), "Ball" + " with zero radii" * (not radius.all())
