@@ -22,6 +22,8 @@ from ssncompare.statement.part import multiplier_name
 from ssncompare.statement.terms.groups import Groups
 
 HEURISTICS = Heuristics(carry=True, full_steps=3, accuracy=0.5)
+FALLBACK = Heuristics(accuracy=0.1)
+"""With a line search in every step and the plain Newton derivative, each stage converges."""
 COLD_PENALTY, WARM_PENALTY = 10.0, 1e3
 """In units of the penalty that doubles the stiffness of the softest mode that a term sees."""
 _POWER_STEPS = 4
@@ -47,7 +49,9 @@ def solve_energy(
         point, penalty = system.start(np.zeros(statement.size)), COLD_PENALTY
     else:
         point, penalty = system.start(start["x"], [*map(start.get, names)]), WARM_PENALTY
-    return method_of_multipliers(judge, system, point, energy_fields, tolerance, penalty=penalty)
+    return method_of_multipliers(
+        judge, system, point, energy_fields, tolerance, penalty=penalty, fallback=FALLBACK
+    )
 
 
 def energy_form(statement: EnergyStatement, weights: Sequence[Array]) -> Composite:

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from ssncompare.arrays import Fields
-from ssncompare.newton.augmented_lagrangian import AugmentedLagrangian, Iterate
+from ssncompare.newton.augmented_lagrangian import AugmentedLagrangian, Heuristics, Iterate
 from ssncompare.newton.loop import same_active_set
 from ssncompare.result import Result, Status
 
@@ -19,6 +19,8 @@ _STAGNATION_WINDOW = 30
 """The method gives up after so many stages in which no residual has halved."""
 _REFRESH_WINDOW = 5
 """Within that window, the iterate is computed afresh once in so many stages."""
+_PATIENCE = 25
+"""After so many Newton steps in which the residual has not halved, a fallback takes over."""
 
 
 class Judge(Protocol):
@@ -38,21 +40,30 @@ def method_of_multipliers(
     *,
     penalty: float,
     growth: float = 5.0,
+    fallback: Heuristics | None = None,
 ) -> Result:
     """Solve a stage, update the multipliers, raise the penalty by `growth`, and repeat.
 
     It converges for any penalty, and faster for a large one. The iteration drives its own residual
     to zero, which does not bound the error. So from √tolerance on it also asks the judge about
     its `answer`, and ends once that residual is within the tolerance.
+
+    Full steps and carried multipliers are fast, but need not converge. If they make no progress,
+    the method goes back to its best iterate, and continues with the heuristics `fallback`.
     """
     log, least, stagnant, retreats = system.log, np.full(2, np.inf), 0, 0
     best: tuple[float, Fields] = np.inf, {}
+    safe_point, safe_penalty, idle_steps = point, penalty, 0
     while stagnant < _STAGNATION_WINDOW:
+        if fallback and idle_steps >= _PATIENCE:
+            system.heuristics, fallback = fallback, None
+            point, penalty, stagnant, retreats = safe_point, safe_penalty, 0, 0
         log.begin_stage(penalty)
         may_retreat = retreats < _MAX_RETREATS
         outcome = system.solve_stage(
             point, penalty, max_steps=_STAGE_STEPS if may_retreat else None
         )
+        idle_steps += outcome.steps
         if may_retreat and not (outcome.converged or log.exhausted):
             retreats += 1
             penalty /= growth**retreats
@@ -77,6 +88,8 @@ def method_of_multipliers(
         residuals = np.array([point.residual, judged])
         halved = residuals < least / 2
         least[halved], stagnant = residuals[halved], 0 if halved.any() else stagnant + 1
+        if halved.any():
+            safe_point, safe_penalty, idle_steps = point, penalty, 0
         # The increments' rounding can solve the stage while x itself stays off the kinks.
         if np.isfinite(judged) and (stagnant + 1) % _REFRESH_WINDOW == 0:
             point.drifted = True

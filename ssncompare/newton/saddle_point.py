@@ -16,7 +16,13 @@ from scipy import sparse
 from ssncompare.arrays import Array, Fields, Sparse
 from ssncompare.linalg.operators import assembled
 from ssncompare.newton.augmented_lagrangian import AugmentedLagrangian, Composite, Iterate
-from ssncompare.newton.energy import COLD_PENALTY, HEURISTICS, WARM_PENALTY, penalty_weights
+from ssncompare.newton.energy import (
+    COLD_PENALTY,
+    FALLBACK,
+    HEURISTICS,
+    WARM_PENALTY,
+    penalty_weights,
+)
 from ssncompare.newton.log import Log
 from ssncompare.newton.method_of_multipliers import Judge, method_of_multipliers
 from ssncompare.newton.pieces import Piece, ProximalPiece, multiplier_piece
@@ -47,7 +53,9 @@ def solve_saddle_point(
     def answer(point: Iterate) -> Fields:
         return problem.fields(point.x, point.carried[:-1])
 
-    return method_of_multipliers(judge, system, point, answer, tolerance, penalty=penalty)
+    return method_of_multipliers(
+        judge, system, point, answer, tolerance, penalty=penalty, fallback=FALLBACK
+    )
 
 
 class SaddlePoint:
