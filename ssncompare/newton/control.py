@@ -23,10 +23,17 @@ def solve_control(
     log: Log,
     tolerance: float,
     start: Fields | None = None,
+    *,
+    near: bool = False,
 ) -> Result:
-    """From a cold start, or from one that has `control` and perhaps some multipliers."""
+    """From a cold start, or from one that has `control` and perhaps some multipliers.
+
+    If it is `near`, the start is taken to be the solution, of which the multipliers are sought.
+    """
     if not statement.has_control_law:
-        return solve_saddle_point(statement, judge, log, GAP_TOLERANCE * tolerance, start)
+        return solve_saddle_point(
+            statement, judge, log, GAP_TOLERANCE * tolerance, start, near=near
+        )
     dual, sizes = MisfitDual(StateMap(statement), log), statement.sizes
     if start is None:
         # A power of ten times α, so that all grids follow the same path.

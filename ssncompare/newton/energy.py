@@ -14,18 +14,22 @@ from ssncompare.newton.augmented_lagrangian import (
 )
 from ssncompare.newton.log import Log
 from ssncompare.newton.method_of_multipliers import Judge, method_of_multipliers
-from ssncompare.newton.pieces import multiplier_piece
+from ssncompare.newton.pieces import MultiplierPiece, multiplier_piece
 from ssncompare.newton.sparse_step import SparseStep
 from ssncompare.result import Result
 from ssncompare.statement.energy import EnergyStatement
 from ssncompare.statement.part import multiplier_name
-from ssncompare.statement.terms.groups import Groups
+from ssncompare.statement.terms.groups import SEPARATE, Groups
+from ssncompare.statement.terms.radial import nonzero
 
 HEURISTICS = Heuristics(carry=True, full_steps=3, accuracy=0.5)
 FALLBACK = Heuristics(accuracy=0.1)
 """With a line search in every step and the plain Newton derivative, each stage converges."""
 COLD_PENALTY, WARM_PENALTY = 10.0, 1e3
 """In units of the penalty that doubles the stiffness of the softest mode that a term sees."""
+_NEAR_PENALTY = 1e9
+_TOUCH = 1e-6
+"""An entry of v touches a constraint that is within this share of the range of v."""
 _POWER_STEPS = 4
 
 
@@ -35,8 +39,13 @@ def solve_energy(
     log: Log,
     tolerance: float,
     start: Fields | None = None,
+    *,
+    near: bool = False,
 ) -> Result:
-    """From x = 0, or from a `start` that has `x` and perhaps some multipliers."""
+    """From x = 0, or from a `start` that has `x` and perhaps some multipliers.
+
+    If it is `near`, the start is taken to be the solution, of which the multipliers are sought.
+    """
     diagonal, solve = statement.hessian.matrix.diagonal(), statement.hessian.fast.solve
     weights = [
         penalty_weights(part.operators["x"], part.term.partition, diagonal, solve)
@@ -44,14 +53,45 @@ def solve_energy(
     ]
     form = energy_form(statement, weights)
     system = AugmentedLagrangian(form, SparseStep(form), log, HEURISTICS)
-    names = [multiplier_name(index) for index in range(len(statement.parts))]
     if start is None:
         point, penalty = system.start(np.zeros(statement.size)), COLD_PENALTY
     else:
-        point, penalty = system.start(start["x"], [*map(start.get, names)]), WARM_PENALTY
+        point, penalty = warm_start(system, start["x"], start, near=near)
     return method_of_multipliers(
         judge, system, point, energy_fields, tolerance, penalty=penalty, fallback=FALLBACK
     )
+
+
+def warm_start(
+    system: AugmentedLagrangian, x: Array, fields: Fields, *, near: bool
+) -> tuple[Iterate, float]:
+    """The iterate at x with any multipliers in these fields, and the first penalty.
+
+    At the solution, the active set is that of the constraints which x touches. Under a large
+    penalty, one Newton step on that set finds their multipliers.
+    """
+    multipliers = [fields.get(multiplier_name(k)) for k in range(len(system.form.pieces))]
+    point = system.start(x, multipliers)
+    if not near:
+        # Without its multiplier, a curved term has the wrong curvature, which a penalty magnifies.
+        pairs = zip(point.pieces, multipliers, strict=True)
+        curved = any(each is None and piece.partition is not SEPARATE for piece, each in pairs)
+        return point, COLD_PENALTY if curved else WARM_PENALTY
+    penalty = float(np.fmin(_NEAR_PENALTY, system.max_penalty(point) / 10))
+    for index, piece in enumerate(point.pieces):
+        if multipliers[index] is None and isinstance(piece, MultiplierPiece):
+            multipliers[index] = _touching(piece, penalty)
+    return system.start(x, multipliers), penalty
+
+
+def _touching(piece: MultiplierPiece, penalty: float) -> Array:
+    """A multiplier that makes just those constraints active which v nearly touches."""
+    v, groups = piece.argument, piece.partition
+    margin = _TOUCH * (np.ptp(v) or np.abs(v).max(initial=0))
+    outward = v / groups.spread(nonzero(groups.lengths(v)))
+    moves = (margin, -margin) if groups is SEPARATE else (margin * outward,)
+    beyond = sum(v + move - piece.term.project(v + move) for move in moves)
+    return penalty * piece.weights * beyond
 
 
 def energy_form(statement: EnergyStatement, weights: Sequence[Array]) -> Composite:

@@ -20,8 +20,8 @@ from ssncompare.newton.energy import (
     COLD_PENALTY,
     FALLBACK,
     HEURISTICS,
-    WARM_PENALTY,
     penalty_weights,
+    warm_start,
 )
 from ssncompare.newton.log import Log
 from ssncompare.newton.method_of_multipliers import Judge, method_of_multipliers
@@ -36,10 +36,15 @@ _FIRST_PROXIMAL_WEIGHT = 1e-2
 
 
 def solve_saddle_point(
-    statement: ControlStatement, judge: Judge, log: Log, tolerance: float, start: Fields | None
+    statement: ControlStatement,
+    judge: Judge,
+    log: Log,
+    tolerance: float,
+    start: Fields | None,
+    *,
+    near: bool = False,
 ) -> Result:
     """From the least control, or from a `start` that has `control` and perhaps some multipliers."""
-    names = [multiplier_name(index) for index in range(len(statement.parts))]
     problem = SaddlePoint(statement)
     system = AugmentedLagrangian(
         problem.form, SparseStep(problem.form, problem.units), log, HEURISTICS
@@ -47,8 +52,7 @@ def solve_saddle_point(
     if start is None:
         point, penalty = system.start(np.zeros(len(problem.units))), COLD_PENALTY
     else:
-        multipliers = [*map(start.get, names), None]
-        point, penalty = system.start(problem.unknowns(start["control"]), multipliers), WARM_PENALTY
+        point, penalty = warm_start(system, problem.unknowns(start["control"]), start, near=near)
 
     def answer(point: Iterate) -> Fields:
         return problem.fields(point.x, point.carried[:-1])

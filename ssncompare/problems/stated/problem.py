@@ -183,11 +183,6 @@ class StatedProblem(TranslatedProblem):
         with metered():
             if self._found is None or not self._found.converged:
                 self._found = self._search(self, start)
-            if start is not None and self._found.status not in (
-                Status.CONVERGED,
-                Status.INFEASIBLE,
-            ):
-                self._found = self._search(self, None)
         return self._found
 
 

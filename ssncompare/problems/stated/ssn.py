@@ -7,8 +7,10 @@ from ssncompare.newton.energy import solve_energy
 from ssncompare.newton.log import Log
 from ssncompare.newton.nested import Coarse, nested
 from ssncompare.problems.stated.problem import StatedProblem
-from ssncompare.result import Result
+from ssncompare.result import Result, Status
 from ssncompare.statement.energy import EnergyStatement
+
+_NEAR_STEPS = 6
 
 
 def ssn(
@@ -21,14 +23,31 @@ def ssn(
 ssn_nested = nested(ssn, coarse_tolerance=1e-5)
 
 
+def search(problem: StatedProblem, answer: Fields | None) -> Result:
+    """The solution with its multipliers, for the judge, who checks them.
+
+    If the answer is right, a few steps find them. Otherwise it is only a start, or none at all.
+    """
+    if answer is not None:
+        for near, options in ((True, NewtonOptions(max_iterations=_NEAR_STEPS)), (False, None)):
+            result = solve_from(problem, answer, options, near=near)
+            if result.status in (Status.CONVERGED, Status.INFEASIBLE):
+                return result
+    return solve_from(problem, None)
+
+
 def solve_from(
-    problem: StatedProblem, start: Fields | None, options: NewtonOptions | None = None
+    problem: StatedProblem,
+    start: Fields | None,
+    options: NewtonOptions | None = None,
+    *,
+    near: bool = False,
 ) -> Result:
     options = options or NewtonOptions()
     statement, log, tolerance = problem.statement, Log(options.max_iterations), options.tolerance
     if isinstance(statement, EnergyStatement):
-        result = solve_energy(statement, problem, log, GAP_TOLERANCE * tolerance, start)
+        result = solve_energy(statement, problem, log, GAP_TOLERANCE * tolerance, start, near=near)
     else:
-        result = solve_control(statement, problem, log, tolerance, start)
+        result = solve_control(statement, problem, log, tolerance, start, near=near)
     result.fields = problem.from_statement(result.fields)
     return result

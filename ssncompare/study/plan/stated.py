@@ -86,6 +86,6 @@ def _built(build: Callable[[int], Any], n: int) -> StatedProblem:
 
 def _search(problem: StatedProblem, start: Fields | None) -> Result:
     """The judge verifies whatever this finds, and so need not trust it."""
-    from ssncompare.problems.stated.ssn import solve_from
+    from ssncompare.problems.stated.ssn import search
 
-    return solve_from(problem, start)
+    return search(problem, start)
