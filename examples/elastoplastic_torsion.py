@@ -14,13 +14,17 @@ import ssncompare
 
 
 def disc(n):
-    """The basis on a disc that was refined n times, and its unknowns."""
-    basis = Basis(MeshTri.init_circle(n), ElementTriP1())
+    """The basis and its unknowns, on a square of n × n cells that is bent into a disc."""
+    square = MeshTri.init_tensor(*[np.linspace(-1, 1, n + 1)] * 2)
+    basis = Basis(
+        MeshTri(square.p * np.sqrt(1 - square.p[::-1] ** 2 / 2), square.t), ElementTriP1()
+    )
     return basis, basis.complement_dofs(basis.get_dofs())
 
 
 def build(n, twist=5.0):
-    (basis, free), (coarse, coarse_free) = disc(n), disc(n - 1)
+    (basis, free), half = disc(n), n // 2
+    hats = np.maximum(1 - np.abs(np.arange(1, n)[:, None] * half / n - np.arange(1, half)), 0)
     cells = basis.with_element(ElementTriP0())
     per_area = sparse.diags_array(1 / unit_load.assemble(cells))
     slopes = [BilinearForm(lambda u, v, _, k=k: u.grad[k] * v) for k in (0, 1)]
@@ -30,10 +34,10 @@ def build(n, twist=5.0):
         load=twist * unit_load.assemble(basis)[free],
         terms=[ssncompare.Ball(1, groups=np.tile(np.arange(cells.N), 2), of=gradient)],
         weights=mass.assemble(basis)[free][:, free],
-        h=2.0**-n,
+        h=2 / n,
         points=basis.doflocs[:, free],
-        prolongation=coarse.probes(basis.doflocs[:, free]).tocsr()[:, coarse_free],
+        prolongation=sparse.kron(hats, hats),
     )
 
 
-model = ssncompare.Model(build, sizes=[2, 3, 4, 5], title="Elastoplastic torsion")
+model = ssncompare.Model(build, sizes=[8, 16, 32, 64], title="Elastoplastic torsion")

@@ -7,6 +7,7 @@ Run it with: ssncompare run poisson_control.py
 
 import numpy as np
 from numpy import pi, sin
+from scipy import sparse, spatial
 from skfem import Basis, ElementTriP0, ElementTriP1, MeshTri
 from skfem.models import laplace, mass
 
@@ -24,11 +25,12 @@ def cells(n):
 
 
 def build(n, alpha=1e-3):
-    controls = cells(n)
+    controls, coarse = cells(n), cells((n + 1) // 2)
     states = controls.with_element(ElementTriP1())
     free = states.complement_dofs(states.get_dofs())
     M, B = mass.assemble(states)[free][:, free], mass.assemble(controls, states)[free]
     y, wave, _ = exact(states.doflocs[:, free])
+    nearest = spatial.KDTree(coarse.doflocs.T).query(controls.doflocs.T)[1]
     return ssncompare.Control(
         operator=laplace.assemble(states)[free][:, free],
         control=B,
@@ -39,8 +41,14 @@ def build(n, alpha=1e-3):
         weights=mass.assemble(controls),
         terms=[ssncompare.Bounds(-4, 6)],
         points={"control": controls.doflocs, "state": states.doflocs[:, free]},
-        prolongation=cells(n // 2).probes(controls.doflocs),
+        prolongation=sparse.eye_array(coarse.N, format="csr")[nearest],
     )
 
 
-model = ssncompare.Model(build, sizes=[8, 16, 32, 64], title="Bounded Poisson control")
+def errors(problem, fields):
+    u = fields["control"] - exact(problem.points["control"])[2]
+    y = fields["state"] - exact(problem.points["state"])[0]
+    return {"control": np.sqrt(u @ problem.weights @ u), "state": np.sqrt(y @ problem.tracking @ y)}
+
+
+model = ssncompare.Model(build, sizes=[8, 16, 32, 64], errors=errors, title="Poisson control")

@@ -6,17 +6,17 @@ Run it with: ssncompare run stokes_control.py
 """
 
 import numpy as np
+import skfem
 from numpy import cos, pi, sin
 from scipy import sparse
-from skfem import Basis, BilinearForm, ElementTriP0, ElementTriP1, ElementTriP2, ElementVector
-from skfem import MeshTri
+from skfem import ElementTriP0, ElementTriP1, ElementTriP2, ElementVector, MeshTri
 from skfem.helpers import dot
 from skfem.models import vector_laplace
 from skfem.models.general import divergence
 
 import ssncompare
 
-mass = BilinearForm(lambda u, v, _: dot(u, v))
+mass = skfem.BilinearForm(lambda u, v, _: dot(u, v))
 
 
 def exact(x):
@@ -28,33 +28,29 @@ def exact(x):
 
 
 def build(n, alpha=1e-4):
-    flow = Basis(
-        MeshTri.init_tensor(*[np.linspace(0, 1, n + 1)] * 2), ElementVector(ElementTriP2())
-    )
-    pressure, force = (
-        flow.with_element(ElementTriP1()),
-        flow.with_element(ElementVector(ElementTriP0())),
-    )
+    mesh = MeshTri.init_tensor(*[np.linspace(0, 1, n + 1)] * 2)
+    flow = skfem.Basis(mesh, ElementVector(ElementTriP2()))
+    pressure, force = map(flow.with_element, (ElementTriP1(), ElementVector(ElementTriP0())))
     # The state is the velocity inside, and then the pressure, which is fixed at its first node.
     free = flow.complement_dofs(flow.get_dofs())
+    nodes = np.hstack([flow.doflocs[:, free], pressure.doflocs[:, 1:]])
+    pad = sparse.eye_array(nodes.shape[1], len(free))
+    A, M = vector_laplace.assemble(flow)[free][:, free], mass.assemble(flow)[free]
     D = divergence.assemble(flow, pressure)[1:, free]
-    A, M = (form.assemble(flow)[free][:, free] for form in (vector_laplace, mass))
-    pad = sparse.eye_array(len(free) + D.shape[0], len(free))
     y, viscous, u = (flow.project(lambda x, k=k: exact(x)[k]) for k in range(3))
     return ssncompare.Control(
         operator=sparse.block_array([[A, -D.T], [-D, None]]),
         control=pad @ mass.assemble(force, flow)[free],
-        load=pad @ (mass.assemble(flow) @ (viscous - u))[free],
+        load=pad @ M @ (viscous - u),
         target=pad @ (y + 2 * alpha * viscous)[free],
-        tracking=pad @ M @ pad.T,
+        tracking=pad @ M[:, free] @ pad.T,
         alpha=alpha,
         weights=mass.assemble(force),
         terms=[ssncompare.Ball(1, groups=np.arange(force.N) // 2)],
-        points={
-            "control": force.doflocs,
-            "state": np.c_[flow.doflocs[:, free], pressure.doflocs[:, 1:]],
-        },
+        points={"control": force.doflocs, "state": nodes},
     )
 
 
-model = ssncompare.Model(build, sizes=[4, 8, 16, 32], title="Stokes control with |u| ≤ 1")
+model = ssncompare.Model(
+    build, sizes=[6, 12, 24, 48], max_size={"casadi": 24, "pyomo": 12}, title="Stokes control"
+)

@@ -15,7 +15,7 @@ from stress.drawing import Dice
 from stress.statements import Drawn, Units, drawn_statement
 from stress.trial import Fault
 
-PROBLEM = "statement"
+STATEMENT = "statement"
 _PYOMO_SHARE, _OWN_SOLVER_SHARE = 0.15, 0.3
 _ERROR = 1e-4
 """An answer that is so far off, relative to the solution's variation, must be rejected."""
@@ -29,11 +29,11 @@ class StatementTrial:
     faults: list[Fault] = field(default_factory=list)
     steps: tuple[int, int] | None = None
     """Of `ssn` in plain units and in the drawn ones."""
-    problem: str = PROBLEM
+    problem: str = STATEMENT
 
 
 def run_statement(seed: int, index: int) -> StatementTrial:
-    name = f"{PROBLEM}-{seed}-{index}"
+    name = f"{STATEMENT}-{seed}-{index}"
     trial = StatementTrial(name, "")
     try:
         trial.kind = (drawn := drawn_statement(name)).kind

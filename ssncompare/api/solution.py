@@ -14,6 +14,7 @@ from ssncompare.api.paraview import write_for_paraview
 from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError, PictureWarning, SolveError, located, optional_picture
 from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
+from ssncompare.problems.stated.problem import StatedProblem
 from ssncompare.report.findings import history_log
 from ssncompare.report.markup import slug
 from ssncompare.result import ANSWERED, Status, Step
@@ -71,6 +72,9 @@ class Solution:
         stem = f"{slug(run.case.name)}-{slug(run.solver.name)}-n{run.n}"
         arrays = io.BytesIO()
         stored: Fields = {"points": self.points, **self.scalars, **self.fields}
+        if isinstance(problem, StatedProblem):
+            stored |= {f"points_{name}": points for name, points in problem.places.items()}
+            stored["times"] = problem.times
         present: Fields = {name: value for name, value in stored.items() if value is not None}
         np.savez(arrays, **present)
         contents = {".npz": arrays.getvalue(), "-history.csv": csv_text(self.history).encode()}

@@ -104,6 +104,11 @@ def resample(points: Array, values: Array, targets: Array) -> Array:
         table = values[order].reshape(*map(len, axes), *values.shape[1:])
         inside = np.clip(targets, points.min(axis=0), points.max(axis=0))
         return scipy.interpolate.RegularGridInterpolator(axes, table)(inside)
+    if (given := _layers(points)) and (wanted := _layers(targets)):
+        # As in time and space, where a triangulation of all points together would be far slower.
+        rows = values.reshape(len(given[0]), len(given[1]), -1).swapaxes(0, 1)
+        rows = resample(given[0], resample(given[1], rows, wanted[1]).swapaxes(0, 1), wanted[0])
+        return rows.reshape(len(targets), *values.shape[1:])
     distances, nearest = scipy.spatial.KDTree(points).query(targets)
     result = values[nearest].astype(float)
     between = distances > 1e-12 * np.ptp(points)
@@ -116,6 +121,16 @@ def resample(points: Array, values: Array, targets: Array) -> Array:
             return result
         result[between] = np.where(np.isnan(linear), result[between], linear)
     return result
+
+
+def _layers(points: Array) -> tuple[Array, Array] | None:
+    """If the points list one set again for each value of their first coordinate: both of these."""
+    count = len(np.unique(points[:, 0]))
+    if points.shape[1] < 3 or count < 2 or len(points) % count:
+        return None
+    blocks = points.reshape(count, -1, points.shape[1])
+    repeated = (blocks[..., 1:] == blocks[0, :, 1:]).all() and not np.ptp(blocks[..., 0], 1).any()
+    return (blocks[:, 0, 0], blocks[0, :, 1:]) if repeated else None
 
 
 def tensor_structure(points: Array) -> tuple[list[Array], Indices] | None:

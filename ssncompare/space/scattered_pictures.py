@@ -31,6 +31,8 @@ def as_points(coordinates: object) -> Array:
 def scattered_pictures(name: str, values: Array, points: Array, times: Array | None) -> list[Panel]:
     """`values` has an entry for each point, such a row for each time, or columns of components."""
     values, count = np.asarray(values, dtype=float), len(points)
+    if values.shape[-1:] == (count,) and (table := entries_by_point(points)).shape[1] > 1:
+        return _of_components(name, values, points, table, times)
     if values.size == count:
         return [_picture(name, values.reshape(1, -1), points, None)]
     if times is not None and values.size == len(times) * count and len(values) != count:
@@ -44,6 +46,33 @@ def scattered_pictures(name: str, values: Array, points: Array, times: Array | N
         f"the field has the shape {values.shape}, but there are {count} points; it needs an entry "
         "for each point, or such a row for each time"
     )
+
+
+def entries_by_point(points: Array) -> Indices:
+    """A row for each distinct point, which lists the entries there, and is filled up with −1."""
+    labels = np.unique(points, axis=0, return_inverse=True)[1].ravel()
+    order, counts = np.argsort(labels, kind="stable"), np.bincount(labels)
+    table = np.full((len(counts), counts.max()), -1)
+    table[labels[order], np.arange(len(order)) - (np.cumsum(counts) - counts)[labels[order]]] = (
+        order
+    )
+    return table
+
+
+def _of_components(
+    name: str, values: Array, points: Array, table: Indices, times: Array | None
+) -> list[Panel]:
+    """In d dimensions, the first d entries at a point form a vector, whose length is shown. One
+    more, such as a pressure, gets a picture of its own."""
+    dimension, padded = points.shape[1], np.insert(values, values.shape[-1], 0.0, axis=-1)
+    lengths = np.linalg.norm(padded[..., table[:, :dimension]], axis=-1)
+    title, shown = (f"|{name}|", lengths) if dimension > 1 else (name, values[..., table[:, 0]])
+    panels = scattered_pictures(title, shown, points[table[:, 0]], times)
+    if table.shape[1] > dimension:
+        further = table[table[:, dimension] >= 0, dimension]
+        title = f"{name}, component {dimension + 1}"
+        panels += scattered_pictures(title, values[..., further], points[further], times)
+    return panels
 
 
 def _in_time(name: str, rows: Array, points: Array, times: Array | None) -> list[Panel]:

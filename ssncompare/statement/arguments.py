@@ -41,6 +41,11 @@ def vector(value: Any, size: int, meaning: str, steps: int = 0, *, infinite: boo
     )
 
 
+def by_step(value: Any, size: int, steps: int) -> Array:
+    """A `vector` that has passed its check, with a row for each step if there are steps."""
+    return vector(value, size, "", steps, infinite=True).reshape((steps, size) if steps else size)
+
+
 def matrix(value: Any, rows: int | None, columns: int | None, reason: str = "") -> Sparse:
     """With so many rows and columns, as far as they are known. A vector stands for a diagonal
     matrix, and a number for a multiple of the identity."""

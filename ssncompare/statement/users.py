@@ -19,7 +19,7 @@ from ssncompare.statement import arguments
 from ssncompare.statement.control import ControlCost, ControlStatement, Equation, Tracking
 from ssncompare.statement.energy import EnergyStatement
 from ssncompare.statement.export import statement_arrays
-from ssncompare.statement.users_terms import parts_of
+from ssncompare.statement.users_terms import parts_of, term_arrays
 
 _SINGULAR_CONDITION = 1e15
 _INDEFINITE = 1e-10
@@ -43,8 +43,16 @@ class Stated:
     """The number of entries of each field at one time. The default field comes first."""
 
     def exported_arrays(self) -> dict[str, Any]:
-        """What a `Command` receives besides the arguments."""
-        return statement_arrays(vars(self)["statement"])
+        """What a `Command` receives: each argument as a sparse matrix, a full vector or a number.
+
+        The arrays of the whole statement are those that a built-in problem offers too.
+        """
+        size = next(iter(self.sizes.values()))
+        arrays = {
+            "weights": arguments.matrix(self.weights, size, size),
+            "points": self.coordinates(),
+        }
+        return arrays | statement_arrays(vars(self)["statement"])
 
     def coordinates(self) -> dict[str, Array]:
         """`points` by field, with a row for each entry."""
@@ -133,6 +141,10 @@ class Energy(Stated):
             Invertible(hessian), load, parts, weights=simplified(weights)
         )
 
+    def exported_arrays(self) -> dict[str, Any]:
+        own = {"hessian": arguments.square(self.hessian), "load": self.statement.load.copy()}
+        return super().exported_arrays() | own | term_arrays(self.terms, self.sizes)
+
 
 @dataclass(eq=False, kw_only=True)
 class Control(Stated):
@@ -161,6 +173,21 @@ class Control(Stated):
     def __post_init__(self) -> None:
         with located("Control", StatementError):
             self.statement = self._checked()
+
+    def exported_arrays(self) -> dict[str, Any]:
+        size, steps = self.sizes["state"], self._time_steps()[0]
+        own: dict[str, Any] = {
+            "operator": arguments.square(self.operator),
+            "control": arguments.matrix(self.control, size, None),
+            "tracking": arguments.matrix(self.tracking, size, size),
+            "target": arguments.by_step(self.target, size, steps),
+            "load": arguments.by_step(self.load, size, steps),
+            "alpha": arguments.number(self.alpha, positive=False),
+        }
+        if steps:
+            own["mass"] = arguments.matrix(self.mass, size, size)
+            own["initial"] = arguments.by_step(self.initial, size, 0)
+        return super().exported_arrays() | own | term_arrays(self.terms, self.sizes, steps)
 
     def _checked(self) -> ControlStatement:
         steps, step = self._time_steps()

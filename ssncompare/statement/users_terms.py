@@ -8,11 +8,12 @@ import numpy as np
 
 from ssncompare.arrays import Array
 from ssncompare.errors import InputError, located, suggestion
-from ssncompare.linalg.operators import Identity, Operator, at_each_step, simplified
+from ssncompare.linalg.operators import Identity, Operator, assembled, at_each_step, simplified
 from ssncompare.statement import arguments
 from ssncompare.statement.joint import JointTerms
 from ssncompare.statement.part import Part
 from ssncompare.statement.terms.base import Term
+from ssncompare.statement.terms.piecewise import Bounds
 
 
 def parts_of(terms: Any, sizes: Mapping[str, int], steps: int = 0, step: float = 1.0) -> list[Part]:
@@ -38,6 +39,25 @@ def parts_of(terms: Any, sizes: Mapping[str, int], steps: int = 0, step: float =
     for name, size in sizes.items():
         _require_common_point(JointTerms(parts, name, size * (steps or 1)), name)
     return parts
+
+
+def term_arrays(terms: Any, sizes: Mapping[str, int], steps: int = 0) -> dict[str, Any]:
+    """Terms that have passed their checks, by names such as `term0_kind` and `term0_lower`."""
+    arrays: dict[str, Any] = {"terms": len(listed(terms))}
+    for index, term in enumerate(listed(terms)):
+        own: dict[str, Any] = {"kind": type(term).__name__}
+        for name, operator in _operators(term.of, sizes).items():
+            own["of" if name == "x" else f"of_{name}"] = assembled(operator)
+        count = operator.shape[0]
+        values = {each.name: getattr(term, each.name) for each in fields(term) if each.name != "of"}
+        if isinstance(term, Bounds):
+            values["lower"], values["upper"] = term.limits
+        if "groups" in values:
+            own["groups"] = _labels(values.pop("groups"), count)
+            count = int(own["groups"].max()) + 1
+        own |= {name: arguments.by_step(value, count, steps) for name, value in values.items()}
+        arrays |= {f"term{index}_{name}": value for name, value in own.items()}
+    return arrays
 
 
 def listed(terms: Any) -> Sequence[Any]:

@@ -15,6 +15,7 @@ from ssncompare.linalg.operators import as_weights
 from ssncompare.linalg.work import metered
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Feasibility
 from ssncompare.problems.convex import Accuracy, Enclosure
+from ssncompare.problems.stated.samples import placed_sample
 from ssncompare.problems.translated import ControlProblem, EnergyProblem, TranslatedProblem
 from ssncompare.result import Result, Status
 from ssncompare.space.panels import Panel
@@ -131,14 +132,6 @@ class StatedProblem(TranslatedProblem):
         unknown = [str(name) for name in fields if name not in self.field_sizes]
         return [f"the judge has no check for the field {', '.join(unknown)}"] * bool(unknown)
 
-    def pictures(self, result: Result) -> list[Panel]:
-        fields = self.presented(result.fields)
-        return [
-            panel
-            for name, points in self.content.coordinates().items()
-            for panel in scattered_pictures(name, fields[name], points, self.times)
-        ]
-
     def coarser(self) -> Self | None:
         """The grid from which `prolongation` interpolates: that of half the n, or else of n − 1."""
         if (matrix := self.content.interpolation()) is None:
@@ -167,13 +160,20 @@ class StatedProblem(TranslatedProblem):
             rows = np.array([np.interp(self.times, coarse.times, past) for past in rows.T]).T
         return {self.primal_name: np.ravel(rows @ self.content.interpolation().T)}
 
-    def sample(self, name: str, values: Array, weights: Array | Sparse) -> Sample:
-        """Errors can be estimated across grids if each entry has a point of its own."""
-        points = self.content.coordinates().get(name)
-        if points is None or self.times is not None or len(points) != len(values):
-            return Sample(values, weights)
-        distinct = len(np.unique(points, axis=0)) == len(points)
-        return Sample(values, weights, points if distinct else None)
+    @cached_property
+    def places(self) -> dict[str, Array]:
+        """The coordinates of the entries at one time, for each field that has them."""
+        places = self.content.coordinates()
+        return places | ({"adjoint": places["state"]} if "state" in places else {})
+
+    def pictures(self, result: Result) -> list[Panel]:
+        fields = self.presented(result.fields)
+        return [
+            panel
+            for name in self.field_sizes
+            if name in self.places and name in fields
+            for panel in scattered_pictures(name, fields[name], self.places[name], self.times)
+        ]
 
     def _of_search(self, fields: Fields) -> Iterator[Enclosure]:
         if found := self._searched(self.to_statement(fields)).fields:
@@ -194,7 +194,7 @@ class StatedEnergy(StatedProblem, EnergyProblem):
         return self.content.statement
 
     def compared(self, fields: Fields) -> Sample:
-        return self.sample("x", *self.measured(fields))
+        return placed_sample(*self.measured(fields), self.places.get("x"), None)
 
     def measured(self, fields: Fields) -> tuple[Array, Array | Sparse]:
         return self.to_statement(fields)["x"], as_weights(self.statement.weights)
@@ -227,7 +227,11 @@ class StatedControl(StatedProblem, ControlProblem):
         return fields
 
     def compared(self, fields: Fields) -> Sample:
-        return self.sample("control" if self.compares_control else "state", *self.measured(fields))
+        points = self.places.get("control" if self.compares_control else "state")
+        if points is not None and not self.compares_control:
+            seen = self._observed[0]
+            points = points[seen[seen < len(points)]]
+        return placed_sample(*self.measured(fields), points, self.times)
 
     def measured(self, fields: Fields) -> tuple[Array, Array | Sparse]:
         if self.compares_control:

@@ -17,6 +17,7 @@ from ssncompare.problems.nodal_energy import NodalEnergy
 from ssncompare.problems.ode import OdeProblem
 from ssncompare.problems.plain import PlainProblem
 from ssncompare.problems.registry import solver_of
+from ssncompare.problems.stated.problem import StatedProblem
 from ssncompare.problems.translated import TranslatedProblem
 from ssncompare.result import ANSWERED, Result, Status
 from ssncompare.space.given_mesh import GivenMesh
@@ -131,6 +132,8 @@ class Judged:
         points = self.sample.points if self.sample else None
         if isinstance(problem, BuiltinProblem):
             fields = problem.presented(fields)
+        if isinstance(problem, StatedProblem):
+            fields, points = problem.presented(fields), problem.places.get(problem.primal_name)
         if isinstance(problem, OdeProblem) and points is not None:
             points = problem.nodes[:, None]
         if isinstance(problem, PdeProblem):
@@ -157,6 +160,8 @@ class Judged:
         places = [self.answer.sample.points]
         if isinstance(problem, PdeProblem):
             places += [problem.space.points, problem.space.points[problem.space.interior]]
+        if isinstance(problem, StatedProblem):
+            places += problem.places.values()
         by_size = {len(points): points for points in places if points is not None}
         arrays = {name: np.atleast_1d(values) for name, values in fields.items()}
         return {
