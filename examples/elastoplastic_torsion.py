@@ -13,18 +13,16 @@ from skfem.models import laplace, mass, unit_load
 import ssncompare
 
 
-def disc(n):
-    """The basis and its unknowns, on a square of n × n cells that is bent into a disc."""
-    square = MeshTri.init_tensor(*[np.linspace(-1, 1, n + 1)] * 2)
-    basis = Basis(
-        MeshTri(square.p * np.sqrt(1 - square.p[::-1] ** 2 / 2), square.t), ElementTriP1()
-    )
+def disc(refinements):
+    """The basis, and its unknowns."""
+    basis = Basis(MeshTri.init_circle(refinements), ElementTriP1())
     return basis, basis.complement_dofs(basis.get_dofs())
 
 
 def build(n, twist=5.0):
-    (basis, free), half = disc(n), n // 2
-    hats = np.maximum(1 - np.abs(np.arange(1, n)[:, None] * half / n - np.arange(1, half)), 0)
+    if not (levels := np.log2(n)).is_integer():
+        raise ValueError("n counts the cells along a radius, and must be a power of 2")
+    (basis, free), (coarse, coarse_free) = disc(int(levels)), disc(int(levels) - 1)
     cells = basis.with_element(ElementTriP0())
     per_area = sparse.diags_array(1 / unit_load.assemble(cells))
     slopes = [BilinearForm(lambda u, v, _, k=k: u.grad[k] * v) for k in (0, 1)]
@@ -34,10 +32,9 @@ def build(n, twist=5.0):
         load=twist * unit_load.assemble(basis)[free],
         terms=[ssncompare.Ball(1, groups=np.tile(np.arange(cells.N), 2), of=gradient)],
         weights=mass.assemble(basis)[free][:, free],
-        h=2 / n,
         points=basis.doflocs[:, free],
-        prolongation=sparse.kron(hats, hats),
+        prolongation=coarse.probes(basis.doflocs[:, free]).tocsr()[:, coarse_free],
     )
 
 
-model = ssncompare.Model(build, sizes=[8, 16, 32, 64], title="Elastoplastic torsion")
+model = ssncompare.Model(build, sizes=[4, 8, 16, 32], title="Elastoplastic torsion")

@@ -17,7 +17,7 @@ def order(errors):
     [
         ("poisson_control", 8),
         ("hertz_contact", 6),
-        ("elastoplastic_torsion", 10),
+        ("elastoplastic_torsion", 8),
         ("stokes_control", 4),
         ("heat_control", 8),
     ],
@@ -43,7 +43,7 @@ def test_all_solvers_agree_with_a_proved_bound_and_pictures(name, n):
 )
 def test_newton_is_mesh_independent_on_the_control_problems(name, sizes):
     counts = [solved(example(name)["build"], n).result.iterations for n in sizes]
-    assert ssncompare.verdict(sizes, counts).kind == "independent"
+    assert ssncompare.verdict(sizes, counts).name == "independent"
 
 
 def test_poisson_control_converges_to_its_closed_form():
@@ -67,7 +67,8 @@ def test_the_contact_forces_are_those_of_hertz():
     # Under an elliptic pressure, the means of |x| and x² are 4a/(3π) and a²/4.
     assert np.average(x, weights=forces) == pytest.approx(4 * half_width / (3 * np.pi), rel=5e-3)
     assert np.average(x**2, weights=forces) == pytest.approx(half_width**2 / 4, rel=2e-2)
-    assert x[forces > 1e-6 * total].max() == pytest.approx(half_width, rel=0.08)
+    edge = x[forces > 1e-6 * total].max()
+    assert edge <= half_width <= x[x > edge].min()
 
 
 def test_torsion_converges_to_its_closed_form():
@@ -77,7 +78,7 @@ def test_torsion_converges_to_its_closed_form():
         r = np.hypot(*run.problem.content.points)
         exact = np.where(r >= 2 / twist, 1 - r, 1 - 1 / twist - twist * r**2 / 4)
         errors.append(np.abs(run.result.fields["x"] - exact).max())
-    assert errors[-1] < 2e-2 and order(errors) > 0.8
+    assert errors[-1] < 6e-3 and order(errors) > 0.9
 
 
 def test_stokes_control_converges_to_its_closed_form():
