@@ -59,7 +59,7 @@ def ratio_table(history: pd.DataFrame, name: str) -> Table:
         f"The last steps for {name}. K is the last step above the rounding error. A ratio is the "
         "value after a step divided by that before it, and can exceed 1 where a new continuation "
         "stage begins. An error is the distance to the final iterate. The rate 'finite' means "
-        "that step K solves the discrete problem outright"
+        "that step K gains eight digits or more, after steps that did not speed up"
     )
     return Table(caption, header, rows, {0, 3}, groups=groups, key_columns=2)
 

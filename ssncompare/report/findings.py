@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ssncompare.report.markup import Math, Table, at_most, number, seconds, size_heading
+from ssncompare.report.markup import Math, Table, at_most, number, seconds, size_heading, symbol
 from ssncompare.report.sentences import is_swept, verdict_name
 from ssncompare.result import ANSWERED, Status
 from ssncompare.study.columns import CASE
@@ -106,7 +106,7 @@ def runs_table(runs: pd.DataFrame, name: str) -> Table:
     ]
     error = error_heading(runs, "error")
     header = ["solver", Math("n", "$n$"), "unknowns", "status", "steps", "objective"]
-    header += [column.replace("_", " ") for column in own]
+    header += [symbol(column.replace("_", " ")) for column in own]
     header += ["residual", "error bound", "difference", error, "seconds", "MB"]
     note = " (*: the solution is constant, so an absolute floor decided)" * bool(
         runs["absolute_floor"].any()

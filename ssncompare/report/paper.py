@@ -183,7 +183,8 @@ def _errors_by_norm(
     numbers = set(errors.loc[errors["norm"] == "", "field"]) <= {"objective", "tau"}
     other = "absolute value" if numbers else "the model's own measure"
     groups = [""] * len(keys) + [NORMS.get(norm, norm or other) for norm in norms for _ in "eo"]
-    header = [*keys, *["error", "order"] * len(norms)]
+    quantity = "estimate" if (errors["reference"] == FINEST).all() else "error"
+    header = [*keys, *[quantity, "order"] * len(norms)]
     # Errors are set flush left, so that their digits align whatever the exponent.
     flush_left = {*range(len(keys)), *range(len(keys), len(header), 2)}
     return Table(caption, header, cells, flush_left, groups=groups, key_columns=len(keys))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ssncompare.report.evidence import format_ratio, rate_name, residual_ratios
@@ -13,7 +14,7 @@ from ssncompare.study.conclude.summary import TO_TOLERANCE, verdict_to_tolerance
 
 _RATE_WORDS = {
     "superlinear": "its last steps converge superlinearly",
-    "finite": "it ends with one step that solves the discrete problem outright",
+    "finite": "it terminates abruptly, with one step that gains eight digits or more",
     "linear": "its last steps converge only linearly",
 }
 
@@ -112,6 +113,8 @@ def _counts(series: Any, runs: pd.DataFrame) -> str:
     if is_swept(series, "rise"):
         return f"{opening}."
     refinement = "halving of h" if runs["own_mesh"].any() else "doubling of n"
+    if name == "independent" and series.rise_high < 0:
+        return f"{opening}: it falls at first, and then neither rises nor falls clearly."
     grids = "the counts"
     if runs["n"].max() > 17 * runs["n"].min():
         grids += " of the finest grids"
@@ -159,10 +162,15 @@ def _rates(runs: pd.DataFrame, history: pd.DataFrame) -> str:
         if not (sizes := [n for n in names if names[n] == name]):
             continue
         grids = "On every grid" if len(sizes) == len(runs) > 1 else f"For n = {listed(sizes)}"
-        ratios = [format_ratio(ratio) for ratio in residual_ratios(histories[sizes[-1]])[-3:]]
-        evidence = "ratios of successive residuals end with"
+        ratios = residual_ratios(histories[sizes[-1]])[-3:]
+        # A rise begins a new stage, with another residual. The ratios before it say nothing.
+        if name != "linear" and len(rises := np.flatnonzero(~(ratios[:-1] < 1))):
+            ratios = ratios[rises[-1] + 1 :]
+        evidence = f"ratios of successive residuals end with {', '.join(map(format_ratio, ratios))}"
+        if name == "superlinear" and len(ratios) > 1 and ratios[-1] > ratios[-2]:
+            evidence += ", so only the very last step does not speed up"
         example = f"for n = {sizes[-1]}, the" if len(sizes) > 1 else "the"
-        sentences.append(f"{grids} {words} ({example} {evidence} {', '.join(ratios)}).")
+        sentences.append(f"{grids} {words} ({example} {evidence}).")
     return " ".join(sentences)
 
 

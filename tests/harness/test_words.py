@@ -124,7 +124,7 @@ def test_a_count_that_still_falls_is_not_called_mesh_independent(counts, falling
 def test_slow_steps_before_an_exact_one_are_not_called_superlinear(history, rate):
     sentence, row = words(study_of([4] * 3, [history] * 3))
     assert rate in row and ("superlinear" in sentence) == (rate == "superlinear")
-    assert ("outright" in sentence) == (rate == "finite")
+    assert ("terminates" in sentence) == (rate == "finite")
 
 
 def test_a_rate_is_claimed_only_for_the_grids_that_show_it():
