@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssncompare.errors import InputError, suggestion
-from ssncompare.result import Status
+from ssncompare.result import ANSWERED
 from ssncompare.study.conclude.tables import Tables
 from ssncompare.study.store.results import swept_names
 
@@ -49,11 +49,9 @@ def pivot(
     if frame.empty:
         raise InputError("the study has no errors; they need [exact], or at least two grids")
     frame = chosen(frame, where)
-    if not keys and shown[0].endswith("iterations"):
+    if not keys and "iterations" in shown[0]:
         # The steps of a failed run are no count of a solve.
-        frame = frame.assign(
-            **{shown[0]: frame[shown[0]].where(frame["status"] == Status.CONVERGED)}
-        )
+        frame = frame.assign(**{shown[0]: frame[shown[0]].where(frame["status"].isin(ANSWERED))})
     frame = _with_h_of_failed_runs(frame)
     down, across = _names(rows, frame), _names(columns, frame)
     if twice := [name for name in down + across if (down + across).count(name) > 1]:

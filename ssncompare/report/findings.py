@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ssncompare.report.markup import Math, Table, at_most, number, seconds, size_heading, symbol
-from ssncompare.report.sentences import is_swept, verdict_name
+from ssncompare.report.sentences import has_own_meshes, is_swept, verdict_name
 from ssncompare.result import ANSWERED, Status
 from ssncompare.study.columns import CASE
 from ssncompare.study.conclude.agreement import FIELD_LIMIT
@@ -67,7 +67,7 @@ def counts_table(runs: pd.DataFrame, summary: pd.DataFrame, name: str) -> Table:
                 s.solver,
                 *label,
                 *(cells.get((s.parameters, s.solver, n), "") for n in sizes),
-                shown_verdict(s),
+                shown_verdict(s, own),
                 _shown_rate(s),
                 _agreement_cell(own),
                 at_most(own["difference"].max() if s.failures else s.difference),
@@ -129,14 +129,16 @@ def history_log(history: pd.DataFrame) -> Table:
     return Table("Iterations", [name.replace("_", " ") for name in shown], rows, set())
 
 
-def shown_verdict(series: Any) -> str:
-    """From a row of the summary."""
+def shown_verdict(series: Any, runs: pd.DataFrame) -> str:
+    """From a row of the summary, and the runs that it sums up."""
     if series.failures:
         return "FAILED"
     name = verdict_name(series.verdict, series.falling)
     if pd.isna(series.exponent):
         return name
     power = f"{series.exponent:.2f}"
+    if has_own_meshes(runs):
+        return Math(f"{name} h^-{power}", f"{name}, $h^{{-{power}}}$")
     return Math(f"{name} n^{power}", f"{name}, $n^{{{power}}}$")
 
 

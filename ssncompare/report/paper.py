@@ -37,7 +37,7 @@ def counts_over_h(tables: Tables, name: str) -> Table:
                 for title, cells, verdict in findings.further_counts(own)
             ]
             for title, cells, verdict in [
-                (solver, steps, findings.shown_verdict(series)),
+                (solver, steps, findings.shown_verdict(series, own)),
                 *further,
             ]:
                 counts = (cells.get(n) or "–" for n in sizes)
@@ -139,7 +139,7 @@ def unjudged_note(errors: pd.DataFrame) -> str:
 def error_table(errors: pd.DataFrame, name: str) -> Table:
     """One solver's errors in one case, with a row for each field and grid."""
     rows = [
-        ([field, mesh_size(grid["h"].iloc[0])], grid)
+        ([field, _grid_label(grid)], grid)
         for field, of_field in errors.groupby("field", sort=False)
         for _, grid in of_field.groupby("n")
     ]
@@ -153,8 +153,13 @@ def sweep_error_table(errors: pd.DataFrame, tables: Tables, name: str) -> Table:
     for field, of_field in errors.groupby("field", sort=False):
         for label, case in of_field.groupby("parameters", sort=False):
             grid = case[case["n"] == case["n"].max()]
-            rows.append(([field, *labels[label], mesh_size(grid["h"].iloc[0])], grid))
+            rows.append(([field, *labels[label], _grid_label(grid)], grid))
     return _errors_by_norm(errors, f"across the sweep of {name}", ["field", *headings, _H], rows)
+
+
+def _grid_label(errors: pd.DataFrame) -> str:
+    unjudged = "unjudged" in errors and errors["unjudged"].any()
+    return mesh_size(errors["h"].iloc[0]) + (" (unjudged)" if unjudged else "")
 
 
 def _errors_by_norm(

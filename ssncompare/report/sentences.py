@@ -17,6 +17,12 @@ _RATE_WORDS = {
     "finite": "it terminates abruptly, with one step that gains eight digits or more",
     "linear": "its last steps converge only linearly",
 }
+_WITH_OWN_MESHES = {
+    "doubling of n": "halving of h",
+    "log n": "log(1/h)",
+    "like n^": "like h^-",
+    "power of n": "power of h",
+}
 
 
 def verdict_name(name: str, falling: Any) -> str:
@@ -29,15 +35,28 @@ def is_swept(series: Any, column: str) -> bool:
     return f"; {column}=" in f"; {series.parameters}"
 
 
+def has_own_meshes(runs: pd.DataFrame) -> bool:
+    """Whether n only names a mesh file, so that the verdict rests on the meshes' own h."""
+    return bool(runs["own_mesh"].fillna(False).all())
+
+
+def _in_terms_of_h(text: str, runs: pd.DataFrame) -> str:
+    if not has_own_meshes(runs):
+        return text
+    for of_n, of_h in _WITH_OWN_MESHES.items():
+        text = text.replace(of_n, of_h)
+    return text
+
+
 def about_solver(series: Any, runs: pd.DataFrame, history: pd.DataFrame, growth: str) -> str:
     """What follows a solver's name. `series` is its summary row, and `growth` explains a rise."""
     runs = runs.sort_values("n")
     parts = [
-        _counts(series, runs),
+        _in_terms_of_h(_counts(series, runs), runs),
         _unjudged(runs),
         growth if series.verdict in ("logarithmic", "growing") else "",
         _coarser_grids(runs),
-        _to_tolerance(series, runs),
+        _in_terms_of_h(_to_tolerance(series, runs), runs),
         _rates(runs, history),
         _agreement(series.side, runs),
     ]
@@ -68,7 +87,7 @@ def about_sweep(summary: pd.DataFrame, runs: pd.DataFrame) -> str:
             differing.append(f"'{other}' for {by_verdict[name][-1]}")
     for name, labels in by_verdict.items():
         which = "every value" if len(labels) == len(summary) else listed(labels)
-        parts.append(f"For {which}, {_behaviour(name)}.")
+        parts.append(f"For {which}, {_in_terms_of_h(_behaviour(name), runs)}.")
     if differing:
         parts.append(
             f"Counted only to a relative accuracy of {FIELD_LIMIT:.0e}, the verdict differs: "

@@ -17,6 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
+from matplotlib.transforms import ScaledTranslation
 from PIL import Image
 
 from ssncompare.report.markup import one_line, power_of_ten
@@ -162,12 +163,16 @@ def png_bytes(figure: Figure) -> bytes:
     figure.savefig(raw, format="rgba", dpi=150)
     size = round(figure.get_figwidth() * 150), round(figure.get_figheight() * 150)
     image = Image.frombytes("RGBA", size, raw.getvalue()).convert("RGB")
-    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(packed, "PNG")
+    # The quicker method would show bands in a colour map.
+    shaded = any(axes.collections or axes.images for axes in figure.axes)
+    method = Image.Quantize.MAXCOVERAGE if shaded else Image.Quantize.FASTOCTREE
+    image.quantize(256, method, dither=Image.Dither.NONE).save(packed, "PNG")
     return packed.getvalue()
 
 
 def save(figure: Figure, write: Writer, name: str, caption: str) -> SavedFigure:
     """Write figures/NAME.png and a PDF copy."""
+    _fix_labels(figure)
     png, pdf = png_bytes(figure), io.BytesIO()
     # Letters become outlines: publishers refuse Type 3 fonts, and embedding others is very slow.
     for text in figure.findobj(Text):
@@ -175,6 +180,16 @@ def save(figure: Figure, write: Writer, name: str, caption: str) -> SavedFigure:
     figure.savefig(pdf, format="pdf", dpi=200, metadata={"CreationDate": None})
     write(f"figures/{name}.pdf", pdf.getvalue())
     return SavedFigure(write(f"figures/{name}.png", png).removesuffix(".png"), caption, png)
+
+
+def _fix_labels(figure: Figure) -> None:
+    """Otherwise each drawing measures all tick labels, to place even an empty axis label."""
+    for axes in figure.axes:
+        if not axes.get_ylabel():
+            axes.yaxis.set_label_coords(0, 0.5)
+        if not axes.xaxis.majorTicks[0].label1.get_rotation():
+            below = ScaledTranslation(0, -20 / 72, figure.dpi_scale_trans)
+            axes.xaxis.set_label_coords(0.5, 0, transform=axes.transAxes + below)
 
 
 @cache

@@ -7,6 +7,7 @@ then it is split into several `tabular`s, one below the other, between which a p
 import math
 import re
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import groupby
 from typing import NamedTuple
 
@@ -68,6 +69,7 @@ def latex_table(table: Table) -> str:
     )
 
 
+@lru_cache(maxsize=4096, typed=True)
 def _width(cell: str) -> float:
     """An upper bound, in points."""
     pieces = re.split(r"(?<!\\)\$", latex(cell))
