@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ssncompare.arrays import Array
 from ssncompare.report.markup import mesh_size
 from ssncompare.report.paper import NORMS, reference_of, unjudged_note, without_nodal
 from ssncompare.report.style import PALETTE, chart, grid_ticks, legend, logarithmic
@@ -14,6 +15,8 @@ from ssncompare.study.conclude.errors import FINEST
 
 _LOOKS = {"L2": ("-", "o"), "H1": ("--", "s"), "max": ("-.", "^"), "nodal": (":", "D")}
 _SLOPES = 3
+_GAP = 0.4
+"""Between a triangle and a curve, in the logarithm of the error."""
 
 
 def main_norms(errors: pd.DataFrame) -> pd.DataFrame:
@@ -55,27 +58,43 @@ def error_chart(errors: pd.DataFrame, ax: Axes | None = None) -> tuple[str, Figu
 
 
 def _reference_slopes(axes: Axes, curves: list[pd.DataFrame]) -> bool:
-    """A triangle for each order, rounded to a half, below the lowest curve that has it."""
-    lowest: dict[float, pd.DataFrame] = {}
-    for curve in sorted(curves, key=lambda curve: curve["error"].iloc[-1]):
-        if len(orders := curve["order"].dropna()) and (slope := round(2 * orders.median()) / 2) > 0:
-            lowest.setdefault(slope, curve)
-    for slope, curve in list(lowest.items())[:_SLOPES]:
-        h, errors = curve["h"].to_numpy(), curve["error"].to_numpy()
-        fine, coarse = h.min(), h.max()
-        left, right = fine * (coarse / fine) ** np.array([0.08, 0.33])
-        beneath = np.exp(np.interp(np.log([left, right]), np.log(h[::-1]), np.log(errors[::-1])))
-        rise = (right / left) ** slope
-        bottom = 0.65 * min(beneath[0], beneath[1] / rise)
-        corners = [left, right, right, left], [bottom, bottom, bottom * rise, bottom]
-        axes.plot(*corners, color="#555555", linewidth=0.7)
+    """A triangle for each order, rounded to a half, below a curve that has it and has room."""
+    lines = [np.log(curve[["h", "error"]].to_numpy(float)[::-1].T) for curve in curves]
+    drawn: set[float] = set()
+    for index in np.argsort([line[1, 0] for line in lines]):
+        orders = curves[index]["order"].dropna()
+        slope = round(2 * orders.median()) / 2 if len(orders) else 0.0
+        if slope <= 0 or slope in drawn or len(drawn) == _SLOPES:
+            continue
+        if (corners := _free_triangle(index, slope, lines)) is None:
+            continue
+        drawn.add(slope)
+        lines += [corners[:, :2], corners[:, ::2]]  # Later triangles must avoid this one.
+        h, errors = np.exp(corners[:, [0, 1, 2, 0]])
+        axes.plot(h, errors, color="#555555", linewidth=0.7)
         axes.annotate(
             "$h$" if slope == 1 else f"$h^{{{slope:g}}}$",
-            (right, bottom * rise**0.3),
+            (h[1], errors[1] ** 0.7 * errors[2] ** 0.3),
             xytext=(2, 0),
             textcoords="offset points",
             verticalalignment="center",
             color="#333333",
             parse_math=True,
         )
-    return bool(lowest)
+    return bool(drawn)
+
+
+def _free_triangle(index: int, slope: float, lines: list[Array]) -> Array | None:
+    """Its corners below one of the lines, where no other line crosses it. All are logarithms."""
+    h, errors = lines[index]
+    for start in (0.08, 0.4, 0.68):
+        ends = h[0] + np.ptp(h) * np.array([start, start + 0.25])
+        rise = slope * np.array([0, np.ptp(ends)])
+        bottom = (np.interp(ends, h, errors) - rise).min() - _GAP
+        between = np.linspace(*ends, 9)
+        top = bottom + slope * (between - ends[0])
+        heights = [np.interp(between, *line, left=np.nan, right=np.nan) for line in lines]
+        del heights[index]
+        if not any(((bottom - _GAP < each) & (each < top + _GAP / 2)).any() for each in heights):
+            return np.array([ends[[0, 1, 1]], [bottom, bottom, top[-1]]])
+    return None

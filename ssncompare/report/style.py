@@ -166,7 +166,10 @@ def png_bytes(figure: Figure) -> bytes:
     # The quicker method would show bands in a colour map.
     shaded = any(axes.collections or axes.images for axes in figure.axes)
     method = Image.Quantize.MAXCOVERAGE if shaded else Image.Quantize.FASTOCTREE
-    image.quantize(256, method, dither=Image.Dither.NONE).save(packed, "PNG")
+    image = image.quantize(256, method, dither=Image.Dither.NONE)
+    # Quantising averages the background with its neighbours, which would leave it grey.
+    image.putpalette([255 if level > 250 else level for level in image.getpalette() or []])
+    image.save(packed, "PNG")
     return packed.getvalue()
 
 
