@@ -138,7 +138,7 @@ def shown_verdict(series: Any, runs: pd.DataFrame) -> str:
         return name
     power = f"{series.exponent:.2f}"
     if has_own_meshes(runs):
-        return Math(f"{name} h^-{power}", f"{name}, $h^{{-{power}}}$")
+        return Math(f"{name} (1/h)^{power}", f"{name}, $h^{{-{power}}}$")
     return Math(f"{name} n^{power}", f"{name}, $n^{{{power}}}$")
 
 

@@ -20,7 +20,7 @@ _RATE_WORDS = {
 _WITH_OWN_MESHES = {
     "doubling of n": "halving of h",
     "log n": "log(1/h)",
-    "like n^": "like h^-",
+    "like n^": "like (1/h)^",
     "power of n": "power of h",
 }
 
@@ -127,11 +127,9 @@ def _counts(series: Any, runs: pd.DataFrame) -> str:
     if name == "growing" and pd.isna(series.exponent):
         opening += ", though neither like log n nor like a power of n"
     elif name == "growing":
-        base = "(1/h)" if runs["own_mesh"].any() else "n"
-        return f"{opening}, like {base}^{series.exponent:.2f}."
+        return f"{opening}, like n^{series.exponent:.2f}."
     if is_swept(series, "rise"):
         return f"{opening}."
-    refinement = "halving of h" if runs["own_mesh"].any() else "doubling of n"
     if name == "independent" and series.rise_high < 0:
         return f"{opening}: it falls at first, and then neither rises nor falls clearly."
     grids = "the counts"
@@ -139,7 +137,7 @@ def _counts(series: Any, runs: pd.DataFrame) -> str:
         grids += " of the finest grids"
     return (
         f"{opening}: a line fitted to {grids} changes by {series.rise:+z.1f} steps for each "
-        f"{refinement} (80 % bounds: {series.rise_low:+z.1f} and {series.rise_high:+z.1f})."
+        f"doubling of n (80 % bounds: {series.rise_low:+z.1f} and {series.rise_high:+z.1f})."
     )
 
 

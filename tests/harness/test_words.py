@@ -129,7 +129,7 @@ def test_slow_steps_before_an_exact_one_are_not_called_superlinear(history, rate
 
 def test_with_a_mesh_file_for_each_size_growth_is_stated_in_h():
     sentence, row = words(study_of([5, 10, 20, 40], own_mesh=[True] * 4))
-    assert "like h^-1.00" in sentence and "growing h^-1.00" in row
+    assert "like (1/h)^1.00" in sentence and "growing (1/h)^1.00" in row
 
 
 def test_a_rate_is_claimed_only_for_the_grids_that_show_it():
