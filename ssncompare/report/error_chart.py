@@ -91,9 +91,9 @@ def _free_triangle(index: int, slope: float, lines: list[Array]) -> Array | None
         ends = h[0] + np.ptp(h) * np.array([start, start + 0.25])
         rise = slope * np.array([0, np.ptp(ends)])
         bottom = (np.interp(ends, h, errors) - rise).min() - _GAP
-        between = np.linspace(*ends, 9)
+        between = np.linspace(ends[0], ends[1], 9)
         top = bottom + slope * (between - ends[0])
-        heights = [np.interp(between, *line, left=np.nan, right=np.nan) for line in lines]
+        heights = [np.interp(between, x, y, left=np.nan, right=np.nan) for x, y in lines]
         del heights[index]
         if not any(((bottom - _GAP < each) & (each < top + _GAP / 2)).any() for each in heights):
             return np.array([ends[[0, 1, 1]], [bottom, bottom, top[-1]]])

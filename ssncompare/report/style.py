@@ -139,7 +139,7 @@ def grid_ticks(axes: Axes, labels: Mapping[Any, str]) -> None:
 
 
 def _power(value: float) -> str:
-    if value <= 0 or value == 1:
+    if value <= 0 or value in (1, 10):
         return f"{value:g}"
     exponent = int(np.floor(np.log10(value) + 1e-9))
     return f"{value / 10.0**exponent:.3g}·{power_of_ten(exponent)}".removeprefix("1·")
