@@ -56,4 +56,6 @@ def adjoint_defect(judge: ControlJudge, fields: Fields, weights: Array) -> float
     if tracking.diagonal is None or (certificate := judge.by_given_adjoint(fields)) is None:
         return forward
     spread = variation(fields["state"], tracking.diagonal)
-    return min(forward, ratio(np.sqrt(2 * certificate.gap), spread))
+    # The certificate may have moved the adjoint to where the dual value is finite.
+    moved = ratio(norm(adjoint - certificate.fields["adjoint"], weights), norm(adjoint, weights))
+    return min(forward, moved + ratio(np.sqrt(2 * certificate.gap), spread))
