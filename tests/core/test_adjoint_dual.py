@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from support import attempt, solved
+from support import assert_agree, attempt, solved
 
 from ssncompare.judge.certificate import fenchel_gap
 from ssncompare.linalg import fourth_order
@@ -23,9 +23,11 @@ from ssncompare.problems.dirichlet_control.problem import DirichletControl
 from ssncompare.problems.measure_control.problem import MeasureControl
 from ssncompare.problems.measure_control.ssn import Support
 from ssncompare.problems.minimum_effort.problem import MinimumEffort
+from ssncompare.result import Result
 from ssncompare.statement.terms.maximum_norm import MaximumNorm
 from ssncompare.statement.terms.piecewise import L1
 from ssncompare.study.plan.model_file import load_model_file
+from ssncompare.study.run.judge import judge
 
 FLOW = {"diffusion": "1 + x^2", "convection": [2, -1]}
 SETTINGS = {
@@ -144,3 +146,22 @@ def test_a_fault_in_a_translation_fails_the_run(monkeypatch, kind, model, name, 
     run = attempt(model, 8, "ssn", {"options.ssn.max_iterations": 40})
     assert run.status != "converged"
     assert run.parts["duality gap's own check"] > 1e-6
+
+
+def test_an_adjoint_beyond_its_bounds_is_rejected_although_clipping_would_mend_it():
+    run = solved("measure-control", 12)
+    fields = run.result.fields
+    wrong = np.where(fields["control"] != 0, 1.5, 1.0) * fields["adjoint"]
+    judged = judge(run.problem, Result(fields | {"adjoint": wrong}, 1), 0.0)
+    assert judged.status == "inaccurate" and "adjoint equation" in judged.message
+
+
+def test_ipopt_solves_a_model_whose_control_cancels_a_much_larger_state():
+    settings = {
+        "domain.bounds": [[0, 1]],
+        "operator": {"diffusion": "1 + x^2"},
+        "boundary": {"right": {"flux": -0.5}, "left": {"transfer": 4e-4}},
+        "target": "-exp(-20*(x - 0.4)^2)",
+        "alpha": 0.016,
+    }
+    assert_agree("measure-control", 33, settings=settings)

@@ -27,13 +27,15 @@ def program(problem: MeasureControl) -> Program:
     share = max(1 - alpha / critical, 1e-3) if alpha < critical else 1e-2
     state_unit = share * problem.state_size / np.sqrt(weights.sum()) or 1e-6
     adjoint_unit = min(alpha, critical) or state_unit * operator.inverse_norm
+    # Where the control must cancel the state of the boundary's data, that is a poor origin.
+    is_offset = problem.state_size < problem.space.norm(problem.target)
     scaling = Scaling(
         units={"state": state_unit, "control": state_unit / operator.inverse_norm},
         typical={},
         objective_unit=weights.mean() * state_unit**2,
         # Near the support both u and α − |p| are tiny, so the state's error is like the gap's root.
         gap=1e-12 * weights.sum() * state_unit**2,
-        origins={"state": problem.boundary_state},
+        origins={"state": problem.boundary_state} if is_offset else {},
     )
     # The rounding error in the gradient of the scaled predual grows like 1/h⁴.
     rounding = float(_EPSILON * row_sums.max() * adjoint_unit**2 / scaling.objective_unit)
