@@ -22,31 +22,34 @@ ERROR = 1e-6
 
 def proximal_gradient(kind: str, options: dict[str, Any], problem: Any) -> Result:
     """For linear elliptic control with α > 0, with Nesterov's momentum for that modulus."""
-    operator, cost, weights = problem.operator, problem.cost, problem.seat.weights
-    term, shift = cost.term, (cost.term.low + cost.term.high) / 2
+    statement, alpha, beta = problem.statement, problem.alpha, problem.beta
+    equation, tracking, solver = statement.equation, statement.tracking, problem.operator.solver
+    weights, lower, upper = statement.weights.diagonal(), problem.lower, problem.upper
+    curvature = statement.cost.diagonal / weights
+    shift = -curvature * statement.cost.centre
 
     def state_of(u: Array) -> Array:
-        return operator.solve(problem.source + problem.forcing(u))
+        return solver.solve(equation.load + equation.control @ u)
 
     def gradient(u: Array) -> Array:
-        return cost.operator @ operator.solve_adjoint(state_of(u) - problem.target)
+        adjoint = solver.solve_transposed(tracking.force(tracking.misfit(state_of(u))))
+        return -(equation.control.T @ adjoint) / weights
 
     at_zero = gradient(np.zeros(len(weights)))
-    if problem.plain and (sine := operator.sine):
-        gains = weights[0] / sine.eigenvalues
-        squares = gains**2
+    if problem.plain and (sine := problem.operator.sine):
+        squares = (weights[0] / sine.eigenvalues) ** 2
 
         def gradient(u: Array) -> Array:
             return at_zero + sine.transform(squares * sine.transform(u))
 
     def iterates(lipschitz: float) -> Iterator[Fields]:
-        root = np.sqrt(problem.alpha / (problem.alpha + lipschitz))
+        root = np.sqrt(alpha / (alpha + lipschitz))
         momentum = (1 - root) / (1 + root)
         u = ahead = np.zeros(len(weights))
         while True:
-            pull = lipschitz * ahead - gradient(ahead) - shift
-            pull -= np.clip(pull, -problem.beta, problem.beta)
-            last, u = u, np.clip(pull / (lipschitz + term.alpha), term.lower, term.upper)
+            trial = lipschitz * ahead - gradient(ahead) - shift
+            trial -= np.clip(trial, -beta, beta)
+            last, u = u, np.clip(trial / (lipschitz + curvature), lower, upper)
             ahead = u + momentum * (u - last)
             yield {"control": u}
 

@@ -36,15 +36,20 @@ def _wells(problem: Any) -> Program:
 
 def _boundary_control(problem: Any) -> Program:
     """A dense Hessian, from a state solve for each control."""
-    operator, term = problem.operator, problem.cost.term
-    loads, free = problem.seat.loads().T.tocsr(), operator.solve(problem.source)
-    responses = np.array([operator.solver.solve(load.toarray().ravel()) for load in loads])
-    scaled = responses * np.sqrt(operator.weights)
-    hessian = scaled @ scaled.T + np.diag(term.alpha * term.weights)
-    unit = problem.control_size / np.sqrt(term.weights.sum())
-    qp = Program(problem.alpha * unit**2 * term.weights.mean())
-    u = qp.variable(len(hessian), unit, lower=term.lower, upper=term.upper)
-    gradient = responses @ (operator.weights * (free - problem.target))
+    statement, solver = problem.statement, problem.operator.solver
+    equation, tracking, weights = (
+        statement.equation,
+        statement.tracking,
+        statement.weights.diagonal(),
+    )
+    loads, free = equation.control.tocsr().T.tocsr(), solver.solve(equation.load)
+    responses = np.array([solver.solve(load.toarray().ravel()) for load in loads])
+    scaled = responses * np.sqrt(tracking.diagonal)
+    hessian = scaled @ scaled.T + np.diag(statement.cost.diagonal)
+    unit = statement.sizes.control / np.sqrt(weights.sum())
+    qp = Program(problem.alpha * unit**2 * weights.mean())
+    u = qp.variable(len(hessian), unit, lower=problem.lower, upper=problem.upper)
+    gradient = -responses @ tracking.force(tracking.misfit(free))
     qp.add_cost(u, sparse.csr_array(hessian), gradient)
     qp.close_gap_to(1e-10 * qp.objective_unit * len(hessian))
     qp.fields = lambda optimum: {

@@ -35,6 +35,7 @@ from ssncompare.space.scale import ROUNDING
 from ssncompare.statement.control import ControlStatement
 from ssncompare.statement.part import multiplier_name
 from ssncompare.statement.terms.base import TINY
+from ssncompare.statement.terms.groups import SEPARATE
 
 _SNAP = 1e-7
 """The relative length of a proximal step that puts an interior-point answer on its bounds."""
@@ -104,6 +105,17 @@ class ControlJudge:
         kept = {name: each for name, each in fields.items() if name not in ("state", "adjoint")}
         yield kept | {"control": self.statement.least_control}
         yield {"control": self.statement.least_control}
+        statement, equation = self.statement, self.statement.equation
+        if self._state_terms and isinstance(equation.control, Diagonal):
+            # The control that holds the state at 0, with the adjoint under which it is optimal.
+            joint, factors = statement.joint.proximal_map, equation.control.values
+            control = joint.project(-equation.load / factors)
+            tilt = statement.cost.weights @ (control - statement.cost.centre)
+            if joint.partition is SEPARATE:
+                tilt = tilt + joint.nearest_subgradient(control, np.zeros_like(control))
+            resting = {"state": np.zeros(statement.states), "control": control}
+            yield resting | {"adjoint": tilt / factors}
+            yield fields | resting
 
     def infeasibility(self, fields: Fields) -> str | None:
         """Why the constraints cannot be met, if the multipliers in these fields prove it."""

@@ -92,6 +92,57 @@ class Kronecker:
 
 
 @dataclass(frozen=True, eq=False)
+class Product:
+    left: Operator
+    right: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[0], self.right.shape[1]
+
+    @property
+    def T(self) -> "Product":
+        return Product(self.right.T, self.left.T)
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.left @ (self.right @ vector)
+
+    def __abs__(self) -> "Product":
+        """This bounds the product's magnitudes, and equals them if a factor is diagonal."""
+        return Product(abs(self.left), abs(self.right))
+
+    def tocsr(self) -> Sparse:
+        return sparse.csr_array(self.left.tocsr() @ self.right.tocsr())
+
+
+@dataclass(frozen=True, eq=False)
+class Stacked:
+    """Operators one below the other."""
+
+    blocks: Sequence[Operator]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(block.shape[0] for block in self.blocks), self.blocks[0].shape[1]
+
+    @property
+    def T(self) -> "Map":
+        ends = np.cumsum([block.shape[0] for block in self.blocks[:-1]])
+
+        def apply(vector: Array) -> Any:
+            pairs = zip(self.blocks, np.split(vector, ends), strict=True)
+            return sum(block.T @ part for block, part in pairs)
+
+        return Map(apply, self.__matmul__)
+
+    def __matmul__(self, vector: Array) -> Array:
+        return np.concatenate([block @ vector for block in self.blocks])
+
+    def tocsr(self) -> Sparse:
+        return sparse.vstack([block.tocsr() for block in self.blocks], format="csr")
+
+
+@dataclass(frozen=True, eq=False)
 class Map:
     """An operator of which only the products are known, such as one that solves an equation."""
 

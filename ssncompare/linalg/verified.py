@@ -8,7 +8,6 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ssncompare.arrays import Array, LinearMap, Sparse
 from ssncompare.linalg.choice import LinearSolver
@@ -43,15 +42,15 @@ class VerifiedSolver:
 
     @cached_property
     def _factor(self) -> LinearSolver:
-        return LU(self.matrix, symmetric_pattern=False)
+        return LU(self.matrix.tocsr(), symmetric_pattern=False)
 
     @cached_property
     def _scalings(self) -> tuple[Array, Array, float]:
         """R, C and a bound on ‖R |K| C‖."""
-        sizes = abs(sparse.csr_array(self.matrix))
+        sizes = abs(self.matrix)
         ones = np.ones(sizes.shape[0])
-        rows, columns = (1 / np.sqrt(sums + (sums == 0)) for sums in (sizes @ ones, ones @ sizes))
-        row_sums, column_sums = rows * (sizes @ columns), columns * (rows @ sizes)
+        rows, columns = (1 / np.sqrt(sums + (sums == 0)) for sums in (sizes @ ones, sizes.T @ ones))
+        row_sums, column_sums = rows * (sizes @ columns), columns * (sizes.T @ rows)
         return rows, columns, float(np.sqrt(row_sums.max(initial=0) * column_sums.max(initial=0)))
 
     @one_solve()

@@ -229,8 +229,7 @@ class ControlPiece(Piece):
         plain = self.term.derivative(*arguments).scaled(self.slope)
         if not carry or self.partition is not SEPARATE:
             return plain
-        subgradient = self.term.next_multiplier(*arguments)
-        way = subgradient - self.term.nearest_subgradient(self.carried, subgradient)
+        way = self.subgradient - self.term.nearest_subgradient(self.carried, self.subgradient)
         lag = self.multiplier - self.carried
         return Derivative(_with_secant(plain.diagonal, lag, way, self.slope))
 
@@ -240,6 +239,11 @@ class ControlPiece(Piece):
 
     def predicted(self, derivative: Derivative, change: Array) -> Array:
         return self.term.project(super().predicted(derivative, change))
+
+    @cached_property
+    def subgradient(self) -> Array:
+        """That of g at the control."""
+        return self.term.next_multiplier(self._centre, self.argument, self.curvature)
 
     @cached_property
     def _centre(self) -> Array:

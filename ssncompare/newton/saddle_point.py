@@ -31,7 +31,7 @@ from ssncompare.result import Result
 from ssncompare.statement.control import ControlStatement
 from ssncompare.statement.part import Part, multiplier_name
 
-_FIRST_PROXIMAL_WEIGHT = 1e-2
+FIRST_PROXIMAL_WEIGHT = 1e-2
 """ε in the first stage, in units of ‖C S‖². It falls as the penalty rises."""
 
 
@@ -86,7 +86,7 @@ class SaddlePoint:
             np.zeros(statement.states),
         ]
         on_control = self._columns({"control": sparse.eye_array(statement.controls)})
-        proximal = _FIRST_PROXIMAL_WEIGHT * sizes.operator_norm**2 * statement.weights.diagonal()
+        proximal = FIRST_PROXIMAL_WEIGHT * sizes.operator_norm**2 * statement.weights.diagonal()
         first = matrix + on_control.T @ sparse.diags_array(proximal) @ on_control
         self._solve = NewtonMatrix(first, [], self.units).inverse([])
         pieces = [self._piece(part) for part in statement.parts]
@@ -135,7 +135,7 @@ class SaddlePoint:
 def kkt_units(statement: ControlStatement) -> tuple[Array, Array, Array]:
     """Sizes of the entries of y, u and p that each stand for about the same energy."""
     sizes, equation = statement.sizes, statement.equation
-    stiffness = sizes.alpha + _FIRST_PROXIMAL_WEIGHT * sizes.operator_norm**2
+    stiffness = sizes.alpha + FIRST_PROXIMAL_WEIGHT * sizes.operator_norm**2
     control = 1 / np.sqrt(stiffness * statement.weights.diagonal())
     state = sizes.state_units * np.sqrt(statement.controls / stiffness)
     row_sizes = equation.operator.magnitudes @ state + abs(equation.control) @ control

@@ -14,6 +14,7 @@ from ssncompare.statement.terms.base import Term
 from ssncompare.statement.terms.maximum_norm import MaximumNorm
 from ssncompare.statement.terms.piecewise import L1, Bounds, Multibang
 from ssncompare.statement.terms.radial import Ball, GroupNorm
+from ssncompare.statement.terms.squared_norm import SquaredNorm
 
 Reader = Callable[[Optimum], Array]
 """Gives the term's multiplier λ ∈ ∂g(v) at IPOPT's answer."""
@@ -183,6 +184,15 @@ def _(term: MaximumNorm, program: Program, v: Expression) -> Reader:
     # c is in every inequality. This ordering, QAMD, sets such a dense column aside.
     program.options["mumps_pivot_order"] = 6
     return lambda optimum: optimum.multipliers(upper) + optimum.multipliers(lower)
+
+
+@reformulate.register
+def _(term: SquaredNorm, program: Program, v: Expression) -> Reader:
+    """It is smooth already. A variable for v keeps the Hessian sparse."""
+    x = program.variable(v.size, np.where(v.unit > 0, v.unit, 1.0), origin=v.offset)
+    program.add_cost(x, term.weight)
+    rows = v.equate(program, {x: sparse.eye_array(v.size)})
+    return lambda optimum: optimum.multipliers(rows)
 
 
 def _scattered(size: int, entries: Indices, read: Reader, elsewhere: Values = 0.0) -> Reader:

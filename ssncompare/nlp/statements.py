@@ -23,6 +23,8 @@ _REGULAR_GAP = 1e-10
 """The same where α > 0 and only the control has terms, for which the error is about the gap."""
 _ENERGY_GRADIENT, _CONTROL_GRADIENT = 1e4, 100
 """With a larger scaled gradient, the barrier parameter starts too low and IPOPT's steps jam."""
+_FAR_LEVEL = 10
+"""So many units from 0, the uncontrolled state becomes the origin of IPOPT's variables."""
 # By default IPOPT shifts a bound by 2e-12 once its slack vanishes, which adds to the duality gap.
 _OPTIONS = {"slack_move": 1e-15}
 # Predictor-corrector steps save a third of the iterations. The rows are scaled already.
@@ -215,6 +217,8 @@ def control_scaling(statement: ControlStatement) -> Scaling:
     gap = (_REGULAR_GAP if regular else _GAP) * (cost or change**2 / 100)
     # The data may set a level far above what the control changes.
     origin = statement.on_state.proximal_map.project(sizes.uncontrolled)
+    if np.abs(origin / units["state"]).max() < _FAR_LEVEL:
+        origin = np.zeros_like(origin)
     return Scaling(units, typical, share, gap, {"state": origin})
 
 

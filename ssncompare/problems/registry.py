@@ -12,7 +12,7 @@ PROBLEMS = {
     "bingham": ("total_variation", "Bingham"),
     "denoising": ("total_variation", "Denoising"),
     "dirichlet-control": ("dirichlet_control", "DirichletControl"),
-    "elliptic-control": ("elliptic_control", "EllipticControl"),
+    "elliptic-control": ("pde_control", "EllipticControl"),
     "exit-time": ("exit_time", "ExitTime"),
     "friction": ("total_variation", "Friction"),
     "l1-fitting": ("l1_fitting", "L1Fitting"),
@@ -20,6 +20,7 @@ PROBLEMS = {
     "minimal-invasion": ("minimal_invasion", "MinimalInvasion"),
     "minimum-effort": ("minimum_effort", "MinimumEffort"),
     "obstacle": ("obstacle", "Obstacle"),
+    "parabolic-control": ("pde_control", "ParabolicControl"),
     "time-optimal": ("time_optimal", "TimeOptimal"),
 }
 STATED = "stated"

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ssncompare.problems.elliptic_control.problem import EllipticControl
+from ssncompare.problems.pde_control.problem import EllipticControl
 from ssncompare.reproduce.comparison import Comparison, solved
 
 

@@ -110,6 +110,8 @@ class ControlStatement:
     weights: Operator
     """W, the mass matrix of the control's norm."""
     constant: float = 0.0
+    operator_norm: float | None = None
+    """About ‖C K⁻¹B‖, if the translator knows it without a solve."""
 
     @property
     def states(self) -> int:
@@ -193,7 +195,7 @@ class Sizes:
     @property
     def operator_norm(self) -> float:
         """About ‖C S‖, from the norm of W to that of T."""
-        return self._strongest[0]
+        return self._statement.operator_norm or self._strongest[0]
 
     @property
     def unit_response(self) -> Array:

@@ -49,8 +49,11 @@ def test_a_control_of_one_sign_solves_a_non_negative_least_squares_problem(sign,
     settings = UNLIMITED | {"target": "sin(7*x) * y + 0.1"} | settings
     for run in assert_agree("sparse-control", 10, settings=settings):
         problem = run.problem
-        root, loads = np.sqrt(problem.operator.weights), problem.seat.loads().toarray()
-        responses = np.linalg.solve(problem.operator.stiffness.toarray(), loads[:, problem.region])
+        root, loads = (
+            np.sqrt(problem.operator.weights),
+            problem.statement.equation.control.tocsr().toarray(),
+        )
+        responses = np.linalg.solve(problem.operator.stiffness.toarray(), loads)
         sizes = nnls(sign * root[:, None] * responses, root * problem.target, maxiter=10_000)[0]
         assert run.result.fields["state"] == pytest.approx(sign * responses @ sizes, abs=1e-5)
         halved = {name: run.result.fields[name] / 2 for name in ("state", "control", "adjoint")}

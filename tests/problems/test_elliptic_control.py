@@ -9,11 +9,10 @@ from support import assert_agree, attempt, distance_between, solved
 from ssncompare.errors import InputError
 from ssncompare.linalg import choice, direct
 from ssncompare.linalg.multigrid import AlgebraicMultigrid
-from ssncompare.newton import misfit
-from ssncompare.newton.log import Log
-from ssncompare.problems.elliptic_control import state_map
-from ssncompare.problems.elliptic_control.sqp import Quadratic
+from ssncompare.newton import misfit_dual
+from ssncompare.problems.pde_control import state_map
 from ssncompare.result import Result
+from ssncompare.statement.terms.groups import Derivative
 from ssncompare.study.plan.model_file import load_model_file
 from ssncompare.study.run.judge import judge
 
@@ -110,21 +109,30 @@ def test_degenerate_data_give_no_control(settings):
     assert run.scalars["sparsity"] == 1
 
 
-def test_sine_basis_is_the_same_map():
-    problem = build("sparse-control", 12, {"domain.bounds": [[0, 1], [0, 2]]})
-    spectral = state_map.StateMap(problem, Quadratic.at(problem, problem.zero_fields()), Log(1))
-    matrix, weights = problem.operator.stiffness.tocsc(), problem.operator.weights
-    v = np.random.default_rng(0).standard_normal(problem.unknowns)
-    assert spectral.adjoint.T @ v == pytest.approx(spectral.coordinates(spsolve(matrix, v)))
-    assert spectral.adjoint @ spectral.coordinates(v) == pytest.approx(spsolve(matrix, weights * v))
+def state_maps(model, n, settings):
+    problem = build(model, n, settings)
+    statement, operator = problem.statement, problem.operator
+    yield state_map.EllipticStateMap(statement, operator)
+    if operator.sine:
+        yield state_map.SineStateMap(statement, operator, operator.sine)
 
 
-@pytest.mark.parametrize("settings", [{}, FULL_OPERATOR])
-def test_state_map_passes_the_dot_product_test(settings):
-    problem = build("graded-control", 8, settings)
-    u, w, slope, curvature = np.random.default_rng(0).uniform(0.5, 2, (4, problem.unknowns))
-    adjoint = state_map.StateMap(problem, Quadratic(slope, curvature, u, u), Log(1)).adjoint
-    assert w @ (adjoint.T @ u) == pytest.approx(u @ (adjoint @ w))
+@pytest.mark.parametrize(
+    ("model", "settings"),
+    [("sparse-control", {"domain.bounds": [[0, 1], [0, 2]]}), ("graded-control", FULL_OPERATOR)],
+)
+def test_the_fast_state_maps_and_their_preconditioner_match_the_sparse_step(model, settings):
+    for fast in state_maps(model, 8, settings):
+        general, random = misfit_dual.StateMap(fast.statement), np.random.default_rng(0)
+        v, slopes = (
+            random.standard_normal(fast.statement.states),
+            random.random(fast.statement.states),
+        )
+        assert fast.observe(v) == pytest.approx(fast.coordinates(general.observe(v)))
+        assert fast.adjoint(fast.coordinates(v)) == pytest.approx(general.adjoint(v))
+        derivative = Derivative(1e6 * slopes * (slopes > 0.3))
+        step = fast.preconditioner(derivative)(fast.coordinates(v))
+        assert step == pytest.approx(fast.coordinates(general.preconditioner(derivative)(v)))
 
 
 @pytest.mark.parametrize("matching", [False, True])
@@ -138,7 +146,7 @@ def test_state_map_passes_the_dot_product_test(settings):
     ],
 )
 def test_preconditioners_hold_up_as_alpha_falls(monkeypatch, model, n, settings, matching):
-    monkeypatch.setattr(misfit, "_PLAIN_STEPS", 1)
+    monkeypatch.setattr(misfit_dual, "_PLAIN_STEPS", 1)
     if matching:
         monkeypatch.setattr(state_map, "_LARGEST_NORMAL_FACTOR", 0)
     run = solved(model, n, settings=settings | UNCONSTRAINED | {"alpha": 1e-8, "target": "x > 0.3"})
@@ -200,7 +208,7 @@ def test_step_limit_is_reported():
         ({"lower": 40}, "data.lower"),
         ({"state_lower": 1, "state_upper": "x"}, "data.state_lower"),
         ({"region": "x > 2"}, "data.region"),
-        ({"nonlinearity": "x*s"}, "data.nonlinearity"),
+        ({"nonlinearity": "t*s"}, "data.nonlinearity"),
         ({"nonlinearity": "sqrt(s)"}, "data.nonlinearity"),
     ],
 )

@@ -5,9 +5,8 @@ import pytest
 from scipy.optimize import linprog
 from support import assert_agree, attempt, distance_between, solved, true_error
 
-from ssncompare.newton import multipliers
+from ssncompare.newton import method_of_multipliers, state_bounds
 from ssncompare.newton.loop import Outcome
-from ssncompare.problems.elliptic_control import state_bounds
 from ssncompare.result import Result, Status
 from ssncompare.study.plan.model_file import load_model_file
 from ssncompare.study.run.judge import judge
@@ -198,9 +197,9 @@ def test_al_refuses_a_problem_with_nothing_to_regularise():
 
 def test_a_dropped_stage_hands_on_what_it_has_gained(monkeypatch):
     reference = solved("state-constrained-control", 32, "casadi")
-    monkeypatch.setattr(multipliers, "_STAGE_STEPS", 4)
+    monkeypatch.setattr(method_of_multipliers, "_STAGE_STEPS", 4)
     handing_on = solved("state-constrained-control", 32, "ssn-nested")
-    monkeypatch.setattr(multipliers, "_WORTH_KEEPING", 0.0)
+    monkeypatch.setattr(method_of_multipliers, "_WORTH_KEEPING", 0.0)
     forgetting = solved("state-constrained-control", 32, "ssn-nested")
     assert distance_between(handing_on, reference).agrees
     assert handing_on.result.iterations < forgetting.result.iterations / 2

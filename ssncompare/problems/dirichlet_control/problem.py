@@ -54,7 +54,7 @@ class DirichletData(Table):
     """The number of time steps, as a formula in n."""
 
 
-def step_count(model: ModelTables[DirichletData], n: int) -> int:
+def step_count(model: ModelTables[Any], n: int) -> int:
     """By default n, times the number of cells across a mesh file's own mesh."""
     formula, domain = model.data.steps, model.domain
     if formula is None:

@@ -1,1 +1,0 @@
-"""Distributed control of a linear or semilinear elliptic equation."""

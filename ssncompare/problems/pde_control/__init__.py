@@ -1,0 +1,1 @@
+"""Control of an elliptic or parabolic equation, in the domain, on its boundary or by actuators."""

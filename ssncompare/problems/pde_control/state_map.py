@@ -1,0 +1,155 @@
+"""Fast products and linear solvers for the Newton steps of a control model."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from scipy import sparse
+
+from ssncompare.arrays import Array, LinearMap, Sparse
+from ssncompare.linalg.choice import elliptic_solver
+from ssncompare.linalg.direct import Cholesky
+from ssncompare.linalg.fourth_order import FourthOrder, as_matrix
+from ssncompare.linalg.geometric import Multigrid
+from ssncompare.linalg.operators import Diagonal, Operator, assembled
+from ssncompare.linalg.sine import SineSolver
+from ssncompare.linalg.work import count_solves
+from ssncompare.newton.augmented_lagrangian import Heuristics, Iterate
+from ssncompare.newton.log import Log
+from ssncompare.newton.misfit_dual import StateMap
+from ssncompare.newton.state_bounds import StateBounds
+from ssncompare.problems.pde_control.starts import Problem
+from ssncompare.space.operator import EllipticOperator
+from ssncompare.space.sample import norm
+from ssncompare.statement.control import ControlStatement
+from ssncompare.statement.terms.groups import Derivative
+
+_LARGEST_NORMAL_FACTOR = 300_000
+_FAINT = 1e-6
+"""The preconditioner observes every node by at least this share."""
+
+
+def control_response(control: Operator, derivative: Array) -> Array | Sparse:
+    """B D Bᵀ, as a vector if it is diagonal."""
+    if isinstance(control, Diagonal):
+        return control.values**2 * derivative
+    matrix = assembled(control)
+    if np.bincount(matrix.indices, minlength=1).max() <= 1:
+        return matrix.power(2) @ derivative
+    return matrix @ sparse.diags_array(derivative) @ matrix.T
+
+
+class FourthOrderStep:
+    """The step solver of `StateBounds`."""
+
+    def __init__(self, statement: ControlStatement, matrix: FourthOrder) -> None:
+        self._control, self._matrix = statement.equation.control, matrix
+
+    def __call__(self, point: Iterate, derivatives: list[Derivative]) -> Array:
+        response = control_response(self._control, derivatives[0].diagonal)
+        return self._matrix.solve(
+            response, point.defect, derivatives[1].diagonal * self._matrix.weights
+        )
+
+
+class EllipticStateMap(StateMap):
+    """For a diagonal tracking term T. The coordinates of a state are T^½ y."""
+
+    def __init__(self, statement: ControlStatement, operator: EllipticOperator) -> None:
+        super().__init__(statement)
+        self._operator, self._cholesky = operator, Cholesky()
+        self.scaling = np.sqrt(statement.tracking.weights.diagonal())
+
+    def transform(self, values: Array) -> Array:
+        """An orthogonal, symmetric change of coordinates."""
+        return values
+
+    def coordinates(self, observation: Array) -> Array:
+        return self.transform(self.scaling * observation)
+
+    def inner(self, first: Array, second: Array) -> float:
+        return float(first @ second)
+
+    def observe(self, load: Array) -> Array:
+        return self.scaling * self.solver.solve(load)
+
+    def adjoint(self, misfit: Array) -> Array:
+        return self.solver.solve_transposed(self.scaling * misfit)
+
+    @contextmanager
+    def relaxed(self, tolerance: float) -> Iterator[None]:
+        exact = self.solver
+        self.solver = exact.to_within(tolerance) if isinstance(exact, Multigrid) else exact
+        try:
+            yield
+        finally:
+            self.solver = exact
+
+    def preconditioner(self, derivative: Derivative) -> LinearMap:
+        operator, equation = self._operator, self.statement.equation
+        dimension, matrix = operator.space.dimension, equation.operator.matrix
+        faint = _FAINT * (self.scaling**2 / operator.weights).max() * operator.weights
+        scaling = np.maximum(self.scaling, np.sqrt(faint))
+        response = as_matrix(control_response(equation.control, derivative.diagonal))
+        root = matrix @ sparse.diags_array(1 / scaling)
+        # With this R, the Newton matrix is R⁻¹ (R Rᵀ + B D Bᵀ) R⁻ᵀ.
+        if dimension == 2 and len(scaling) <= _LARGEST_NORMAL_FACTOR:
+            middle = self._cholesky.factorise(root @ root.T + response).solve
+        else:
+            # Pearson and Wathen's matching: two second-order solves stand in for the fourth-order.
+            shifted = matrix + sparse.diags_array(scaling * np.sqrt(response.diagonal()))
+            solver = elliptic_solver(
+                shifted, dimension, symmetric=operator.symmetric, cholesky=self._cholesky
+            )
+
+            def middle(rhs: Array) -> Array:
+                return solver.solve_transposed(scaling**2 * solver.solve(rhs))
+
+        return lambda w: self.transform(root.T @ middle(root @ self.transform(w)))
+
+
+class SineStateMap(EllipticStateMap):
+    """Where sine transforms diagonalise K and T is constant, coordinates in their basis halve the
+    cost of a solve."""
+
+    def __init__(
+        self, statement: ControlStatement, operator: EllipticOperator, sine: SineSolver
+    ) -> None:
+        super().__init__(statement, operator)
+        self._sine, self._singular_values = sine, self.scaling / sine.eigenvalues
+
+    def transform(self, values: Array) -> Array:
+        return self._sine.transform(values)
+
+    def observe(self, load: Array) -> Array:
+        count_solves()
+        return self._singular_values * self.transform(load)
+
+    def adjoint(self, misfit: Array) -> Array:
+        count_solves()
+        return self.transform(self._singular_values * misfit)
+
+
+def state_bounds(problem: Problem, log: Log, heuristics: Heuristics) -> StateBounds:
+    """The dual system in the adjoint, with the fastest solver for its fourth-order matrix."""
+    weights, space = problem.grid.state_weights, problem.space
+
+    def step_solver(statement: ControlStatement) -> FourthOrderStep:
+        matrix = statement.equation.operator.matrix
+        if matrix is problem.operator.stiffness:
+            return FourthOrderStep(statement, problem.operator.fourth_order())
+        dimension = min(space.dimension + (not problem.time.stationary), 3)
+        return FourthOrderStep(statement, FourthOrder(assembled(matrix), weights, dimension))
+
+    nonlinear, gain = problem.translation.nonlinear, control_curvature(problem)
+    return StateBounds(problem.statement, weights, gain, step_solver, log, heuristics, nonlinear)
+
+
+def control_curvature(problem: Problem) -> float:
+    """The largest curvature that the tracking term could give the control, were the state observed
+    everywhere as strongly as it is anywhere."""
+    statement, weights = problem.statement, problem.grid.state_weights
+    if problem.plain:
+        return statement.sizes.operator_norm**2
+    strongest = (statement.tracking.weights.diagonal() / weights).max()
+    return float(strongest * norm(statement.sizes.unit_response, weights) ** 2)
