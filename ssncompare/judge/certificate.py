@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
-from ssncompare.space.pointwise import shrink
 from ssncompare.space.scale import ROUNDING
 from ssncompare.statement.part import Part, multiplier_name
 from ssncompare.statement.terms.base import TINY, Term
 
 _CONTACT = 16
 """A constraint counts as met if it is violated by no more than so many roundings."""
+_BEYOND_ROUNDING = 1e4
+"""A gap of so many times what rounding v can cause gains nothing from moving v to a kink."""
 
 
 @dataclass(frozen=True)
@@ -54,23 +55,33 @@ def fenchel_gap(term: Term, v: Array, multiplier: Array, rounding: Array | float
     point. The gap is infinite if the term contradicts itself, by a negative one.
     """
     conjugate = term.conjugate(multiplier)
-    least = np.full(len(conjugate), np.inf)
+    gaps = _gaps_by_group(term, v, multiplier, conjugate)
+    if gaps is None:
+        return np.inf
+    if (total := float(gaps.sum())) == 0:
+        return total
+    rounding = np.broadcast_to(rounding, v.shape)
+    noise = np.abs(multiplier) @ rounding + abs(term.value(term.project(rounding)).sum())
+    if _BEYOND_ROUNDING * noise < total < np.inf:
+        return total
     snapped = term.project(v + np.clip(term.step(v, multiplier, TINY), -rounding, rounding))
-    for point in (v, snapped):
-        if not (np.abs(point - v) <= 2 * rounding + ROUNDING * np.abs(v)).all():
-            point = np.clip(point, v - 2 * rounding, v + 2 * rounding)
-        if (own := term.gap(point, multiplier)) is not None:
-            least = np.minimum(least, own)
-            continue
-        value, pairing = term.value(point), term.partition.inner(multiplier, point)
-        known_to = ROUNDING * (np.abs(value) + np.abs(conjugate) + np.abs(pairing))
-        with np.errstate(invalid="ignore"):
-            gaps = shrink(value + conjugate - pairing, known_to)
-        gaps = np.where(np.isfinite(known_to), gaps, np.inf)
-        if (gaps < -100 * known_to).any():
-            return np.inf
-        least = np.minimum(least, np.maximum(gaps, 0))
-    return float(least.sum())
+    if not (np.abs(snapped - v) <= 2 * rounding + ROUNDING * np.abs(v)).all():
+        snapped = np.clip(snapped, v - 2 * rounding, v + 2 * rounding)
+    others = _gaps_by_group(term, snapped, multiplier, conjugate)
+    return np.inf if others is None else float(np.minimum(gaps, others).sum())
+
+
+def _gaps_by_group(term: Term, v: Array, multiplier: Array, conjugate: Array) -> Array | None:
+    """Less the rounding error of their own sum. None if one of them is negative."""
+    if (own := term.gap(v, multiplier)) is not None:
+        return own
+    value, pairing = term.value(v), term.partition.inner(multiplier, v)
+    known_to = ROUNDING * (np.abs(value) + np.abs(conjugate) + np.abs(pairing))
+    with np.errstate(invalid="ignore"):
+        gaps = value + conjugate - pairing
+        if (gaps < -101 * known_to).any():
+            return None
+        return np.where(np.isfinite(known_to), np.maximum(gaps - known_to, 0), np.inf)
 
 
 def gap_of_parts(
@@ -90,6 +101,8 @@ def gap_of_parts(
         rounding = part.rounding(roundings)
         admissible = part.term.project(v)
         total += fenchel_gap(part.term, admissible, multiplier, rounding)
+        if np.array_equal(admissible, v):
+            continue
         groups = part.term.partition
         beyond = groups.lengths(v - admissible) - _CONTACT * groups.lengths(rounding)
         if (violation := beyond.max(initial=0)) > 0:
@@ -121,7 +134,7 @@ def admissible_multipliers(parts: Sequence[Part], fields: Fields, indices: Seque
 def forces(parts: Sequence[Part], fields: Fields, name: str) -> list[Array]:
     """Λᵀλ on the field `name`, for each part that acts on it and whose multiplier is given."""
     return [
-        part.operators[name].T @ fields[multiplier_name(index)]
+        part.transposes[name] @ fields[multiplier_name(index)]
         for index, part in enumerate(parts)
         if name in part.operators and multiplier_name(index) in fields
     ]

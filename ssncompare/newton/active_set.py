@@ -3,13 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ssncompare.arrays import Array
 from ssncompare.linalg.operators import Operator
-from ssncompare.newton.augmented_lagrangian import Iterate, magnitudes, shrunk
+from ssncompare.newton.augmented_lagrangian import AugmentedLagrangian, Iterate, magnitudes, shrunk
 from ssncompare.newton.continuation import follow_path
 from ssncompare.newton.loop import Outcome, Point, System
 from ssncompare.space.pointwise import violated
@@ -75,7 +74,7 @@ class ActiveSet(System[Partition]):
 
 
 def moreau_yosida_path(
-    system: Any, start: Array, *, first: float, last: float, factor: float
+    system: AugmentedLagrangian, start: Array, *, first: float, last: float, factor: float
 ) -> Iterator[tuple[float, Outcome[Iterate]]]:
     """The solutions without multipliers, for a growing penalty."""
 

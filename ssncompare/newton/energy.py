@@ -1,6 +1,6 @@
 """The augmented Lagrangian method for an energy with any terms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -41,10 +41,12 @@ def solve_energy(
     start: Fields | None = None,
     *,
     near: bool = False,
+    answer: Callable[[Fields], Fields] = dict,
 ) -> Result:
     """From x = 0, or from a `start` that has `x` and perhaps some multipliers.
 
     If it is `near`, the start is taken to be the solution, of which the multipliers are sought.
+    `answer` turns the statement's fields into those that the judge and the result get.
     """
     diagonal, solve = statement.hessian.matrix.diagonal(), statement.hessian.fast.solve
     weights = [
@@ -58,7 +60,13 @@ def solve_energy(
     else:
         point, penalty = warm_start(system, start["x"], start, near=near)
     return method_of_multipliers(
-        judge, system, point, energy_fields, tolerance, penalty=penalty, fallback=FALLBACK
+        judge,
+        system,
+        point,
+        lambda each: answer(energy_fields(each)),
+        tolerance,
+        penalty=penalty,
+        fallback=FALLBACK,
     )
 
 

@@ -3,21 +3,14 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssncompare.arrays import Array, Fields, Sparse
-from ssncompare.convex import bounds
-from ssncompare.convex.composite import Composite
+from ssncompare.arrays import Array, Fields
 from ssncompare.judge.certificate import Certificate
-from ssncompare.linalg.choice import worth_factorising
-from ssncompare.linalg.eigenvalue import LeastEigenvalue, least_eigenvalue
-from ssncompare.model.schema import DataT
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Feasibility, JudgedProblem
-from ssncompare.problems.builtin import PdeProblem
-from ssncompare.space.sample import Sample, norm
+from ssncompare.space.sample import norm
 from ssncompare.space.scale import ROUNDING, Scale, floor, proved_scale, ratio, variation
 
 DISTANCE = "distance to the solution"
@@ -172,76 +165,3 @@ def _rank(accuracy: Accuracy) -> tuple[bool, float, float]:
         accuracy.error,
         accuracy.distance,
     )
-
-
-class EnergyProblem(ConvexProblem, PdeProblem[DataT]):
-    """A problem that minimises `form` in x = u − origin. The compared field is `state`, u."""
-
-    origin: float = 0.0
-    """An offset that the data show. Taking it out keeps it from the rounding errors."""
-
-    @property
-    @abstractmethod
-    def form(self) -> Composite: ...
-
-    @abstractmethod
-    def primal_dual(self, fields: Fields) -> tuple[Array, list[Array]]:
-        """A feasible x near the answer, and an admissible multiplier for each term."""
-
-    @cached_property
-    def weights(self) -> Array:
-        return self.space.weights if self.unknowns == self.space.size else self.operator.weights
-
-    @property
-    def definite_matrix(self) -> Sparse:
-        """The matrix that must be positive definite for the error bound to hold."""
-        return self.form.hessian
-
-    @cached_property
-    def convexity(self) -> LeastEigenvalue:
-        """Raises `LinAlgError` unless the energy is strictly convex."""
-        matrix = self.definite_matrix
-        least = least_eigenvalue(
-            matrix if self.operator.symmetric else (matrix + matrix.T) / 2,
-            self.weights,
-            self.form.inverse,
-            may_factorise=worth_factorising(self.unknowns, self.space.dimension),
-        )
-        if not least.value > 0:
-            raise np.linalg.LinAlgError("the energy's matrix is not positive definite")
-        return least
-
-    @property
-    def compliance(self) -> float:
-        return 1 / self.convexity.value
-
-    @property
-    def modulus(self) -> float:
-        return 1 / self.compliance
-
-    @cached_property
-    def data_size(self) -> float:
-        return self.space.norm(self.form.inverse(np.abs(self.form.load)))
-
-    @property
-    def resolution(self) -> float:
-        """A soft region inflates the data's size, and is discounted."""
-        diagonal = self.form.hessian.diagonal()
-        return super().resolution * diagonal.min() / diagonal.max()
-
-    def compared(self, fields: Fields) -> Sample:
-        return Sample(self.whole(fields["state"]), self.space.weights, self.space.points)
-
-    def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
-        x, multipliers = self.primal_dual(fields)
-        form, weights = self.form, self.weights
-        for radius in bounds.radii(form, x, multipliers, weights, self.compliance, self.origin):
-            yield Enclosure(self.whole(self.origin + x), radius, self.convexity.proved)
-        # The point that the multipliers balance has no defect for a soft Q to magnify.
-        x = x + form.inverse(form.defect(x, multipliers))
-        radius = next(bounds.radii(form, x, multipliers, weights, self.compliance, self.origin))
-        yield Enclosure(self.whole(self.origin + x), radius, self.convexity.proved)
-
-    def at_rest(self, fields: Fields) -> Iterator[Fields]:
-        for level in dict.fromkeys((self.origin, 0.0)):
-            yield fields | {"state": np.full(self.unknowns, level)}

@@ -55,14 +55,19 @@ class NodalEnergy(EnergyProblem, PdeProblem[DataT]):
         return {"state": self.origin + fields["x"]}
 
     def compared(self, fields: Fields) -> Sample:
-        return Sample(self.whole(fields["state"]), self.space.weights, self.space.points)
+        return Sample(*self.measured(fields), self.space.points)
+
+    def measured(self, fields: Fields) -> tuple[Array, Array]:
+        return self.whole(fields["state"]), self.space.weights
 
     def all_enclosures(self, fields: Fields) -> Iterator[Enclosure]:
         """An answer that lacks a multiplier for its proof is compared with one that has it."""
         yield from super().all_enclosures(fields)
+        if self.search is None:
+            return
         statement, stated = self.statement, self.to_statement(fields)
         needed = set(range(len(statement.parts))) - set(statement.joint.indices)
-        if self.search and any(multiplier_name(index) not in stated for index in needed):
+        if any(multiplier_name(index) not in stated for index in needed):
             yield from super().all_enclosures(self.search())
 
     def infeasibility(self, fields: Fields) -> str | None:

@@ -118,7 +118,7 @@ class EnergyProblem(TranslatedProblem):
     def data_size(self) -> float:
         return self.statement.data_size
 
-    @property
+    @cached_property
     def resolution(self) -> float:
         """A soft region inflates the data's size, and is discounted."""
         diagonal = self.statement.hessian.matrix.diagonal()

@@ -42,6 +42,10 @@ class Part:
         return sum(products) + ROUNDING * np.abs(self.offset)
 
     @cached_property
+    def transposes(self) -> dict[str, Operator]:
+        return {name: operator.T for name, operator in self.operators.items()}
+
+    @cached_property
     def _magnitudes(self) -> dict[str, Operator]:
         return {name: abs(operator) for name, operator in self.operators.items()}
 

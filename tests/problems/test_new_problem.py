@@ -1,6 +1,4 @@
-"""The problem that docs/architecture.md shows, run as a built-in one."""
-
-import re
+"""A new problem, made of the three files in the folder `sticky`, run as a built-in one."""
 
 import numpy as np
 import pytest
@@ -10,8 +8,8 @@ from support import assert_agree
 from ssncompare import problems
 from ssncompare.problems import registry
 
-PAGE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-FILES = dict(re.findall(r"^```python\n# (\w+\.py)\n(.*?)^```", PAGE, re.M | re.S))
+FOLDER = ROOT / "tests" / "problems" / "sticky"
+FILES = {path.name: path.read_text(encoding="utf-8") for path in FOLDER.glob("*.py")}
 
 
 @pytest.fixture

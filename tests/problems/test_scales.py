@@ -6,6 +6,7 @@ from support import assert_agree, attempt, distance_between, solved
 
 import ssncompare
 from ssncompare import Result, Status
+from ssncompare.report.markup import at_most
 from ssncompare.study.run.judge import judge
 
 ALL = ("ssn", "ssn-nested", "pyomo", "casadi")
@@ -141,7 +142,8 @@ def test_the_report_opens_with_the_worst_bound(tmp_path):
     study.report(tmp_path)
     worst = study.runs["error_bound"].max()
     assert 0 < study.runs["difference"].max() <= 2 * worst <= 2e-5
-    assert f"every answer by {worst:.1e}" in (tmp_path / "report.md").read_text(encoding="utf-8")
+    report = (tmp_path / "report.md").read_text(encoding="utf-8")
+    assert f"every converged answer within a relative distance of {at_most(worst)}" in report
 
 
 @pytest.mark.parametrize("solver", ["ssn", "casadi"])
