@@ -109,6 +109,15 @@ def test_a_users_control_in_octave():
     assert run.status == "converged", run.message
 
 
+@needs_octave
+@pytest.mark.parametrize("model", ["measure-control", "dirichlet-control"])
+def test_a_built_in_control_problem_in_octave(model):
+    run = judge(problem := build(model, 4), in_octave(CONTROL, problem), 0.0)
+    assert run.status == "converged", run.message
+    assert run.result.fields["control"].any()
+    assert run.objective == pytest.approx(solved(model, 4).objective, rel=1e-7)
+
+
 @pytest.mark.parametrize("model", ["hemisphere", "perpetual-put", "bingham-duct", "denoising"])
 def test_x_alone_is_an_answer_unless_it_is_wrong(model):
     ours = solved(model, 8, "ssn", {"options.ssn.tolerance": 1e-8})
