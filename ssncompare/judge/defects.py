@@ -57,5 +57,6 @@ def adjoint_defect(judge: ControlJudge, fields: Fields, weights: Array) -> float
         return forward
     spread = variation(fields["state"], tracking.diagonal)
     # The certificate may have moved the adjoint to where the dual value is finite.
-    moved = ratio(norm(adjoint - certificate.fields["adjoint"], weights), norm(adjoint, weights))
+    move = norm(adjoint - certificate.fields["adjoint"], weights)
+    moved = floored_ratio(move, norm(adjoint, weights), natural)
     return min(forward, moved + ratio(np.sqrt(2 * certificate.gap), spread))
