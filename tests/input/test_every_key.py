@@ -16,12 +16,41 @@ from ssncompare.errors import InputError
 from ssncompare.model.boundary import Part
 from ssncompare.model.schema import Domain, Exact, NewtonOptions, Operator
 from ssncompare.model.tables import Table
+from ssncompare.problems.pde_control.data import Sensor
 from ssncompare.problems.registry import NLP_SOLVERS, PROBLEMS, problem_class
 from ssncompare.study.plan.model_file import load_model_file
 from ssncompare.study.run.solving import solve_and_judge
 
 WAVE = "sin(6*x) + y - 0.4"
 # For each key of [data]: its value in the plain model (None leaves it out), and another one.
+CONTROL = {
+    "target": (WAVE, "cos(5*x)"),
+    "source": (None, "0.3*x"),
+    "alpha": (1e-3, 2e-3),
+    "beta": (None, 1e-4),
+    "lower": (None, -1.5),
+    "upper": (None, -0.1),
+    "region": (None, "y < 0.4"),
+    "control_on": (None, ["bottom"]),
+    "observed": (None, "1 + x"),
+    "nonlinearity": (None, "s + s^3"),
+    "state_lower": (None, -0.03),
+    "state_upper": (None, 0.03),
+    "actuators": (None, ["1 + x", "x*x + y"]),
+    "sensors": (None, [{"at": [0.3, 0.35], "target": 0.2}]),
+    "observed_on": (None, ["window"]),
+    "control_target": (None, "x"),
+    "smoothing": (None, 1e-5),
+    "mixed": (None, {"factor": 0.01, "upper": 0.03}),
+    "mixed.factor": (None, 0.02),
+    "mixed.lower": (None, -0.01),
+    "mixed.upper": (None, 0.02),
+    "multibang": (None, {"weight": 1e-4, "levels": [-3, -1, 0, 2]}),
+    "multibang.weight": (None, 3e-4),
+    "multibang.levels": (None, [-2, 0, 1]),
+    "bilinear": (None, True),
+}
+SENSOR = {"at": [0.4, 0.3], "target": 0.1, "weight": 2}
 DATA = {
     "obstacle": {
         "source": ("30*sin(6*x)", "20*sin(6*x)"),
@@ -29,19 +58,19 @@ DATA = {
         "upper": (None, 0.12),
         "boundary": (None, 0.01),
     },
-    "elliptic-control": {
-        "target": (WAVE, "cos(5*x)"),
-        "source": (None, "0.3*x"),
-        "alpha": (1e-3, 2e-3),
-        "beta": (None, 1e-4),
-        "lower": (None, -1.5),
-        "upper": (None, -0.1),
-        "region": (None, "y < 0.4"),
-        "control_on": (None, ["bottom"]),
-        "observed": (None, "1 + x"),
-        "nonlinearity": (None, "s + s^3"),
-        "state_lower": (None, -0.03),
-        "state_upper": (None, 0.03),
+    "elliptic-control": CONTROL,
+    "parabolic-control": CONTROL
+    | {
+        "horizon": (None, 0.5),
+        "steps": (2, 3),
+        "initial": (None, "y/50"),
+        "capacity": (None, "1 + x"),
+        "scheme": (None, "crank-nicolson"),
+        "final_target": ("x - 0.5", "y - 0.4"),
+        "final_observed": (None, "2 + y"),
+        "group_sparsity": (None, {"weight": 1e-4, "over": "time"}),
+        "group_sparsity.weight": (None, 3e-4),
+        "group_sparsity.over": (None, "space"),
     },
     "measure-control": {"target": (WAVE, "cos(5*x)"), "alpha": (1e-3, 2e-3)},
     "minimum-effort": {
@@ -161,6 +190,7 @@ MODES = {
         {"nonlinearity": "2*s + s^3", **PARTS},
         {"alpha": 0, "lower": -3, "upper": 3},
     ],
+    "parabolic-control": [{"control_on": ["bottom"]}, {"scheme": "crank-nicolson", **PARTS}],
     "minimal-invasion": [{"one_sided": True}],
     "dirichlet-control": [{"control_on": ["left"], "boundary.all": {"flux": 0}, **PARTS}],
     "l1-fitting": [
@@ -172,6 +202,9 @@ MODES = {
 STEERING = {("exit-time", "time_guess"), ("minimal-invasion", "domain.weight")}
 # Those of [data] that exclude another key, or that make another's value inactive.
 APART = {"control_on", "state_lower", "state_upper", "one_sided", "observations", "sigma"}
+APART |= {"actuators", "observed_on", "mixed", "bilinear"}
+# Tables of [data] that the plain model lacks. Their keys are tried once the table is there.
+OPTIONAL_TABLES = ("mixed", "multibang", "group_sparsity")
 
 
 def keys_of(schema, prefix=""):
@@ -219,6 +252,13 @@ def settings_of(problem):
     """Pairs of some settings and the changes to try in them."""
     kind = problem_class(problem)
     values = {key: DATA[problem][key][1] for key in keys_of(kind.Data)}
+    for table in (table for table in OPTIONAL_TABLES if table in values):
+        inner = [key for key in values if key.startswith(f"{table}.")]
+        yield {table: values[table]}, {key: values.pop(key) for key in inner}
+    if "sensors" in values:
+        (sensor,) = values["sensors"]
+        for key in keys_of(Sensor):
+            yield {"sensors": [sensor]}, {"sensors": [sensor | {key: SENSOR[key]}]}
     together = {key: value for key, value in values.items() if key not in APART}
     domain = {key: VALUES[key] for key in keys_of(Domain, "domain.")}
     if problem == "l1-fitting":  # Its box is an interval by default.
@@ -310,6 +350,7 @@ def test_every_option_changes_the_iteration(problem, attempt):
     settings = {
         "minimal-invasion": {"wells": wells},
         "elliptic-control": {"state_upper": 0.03},
+        "parabolic-control": {"state_upper": 0.03},
         "obstacle": {"upper": "0.1 + y", "lower": -0.2},
     }
     settings = settings.get(problem, {})
