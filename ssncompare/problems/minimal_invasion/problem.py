@@ -5,6 +5,7 @@ the number `c`, and `multiplier`. That is a density λ ≥ 0 for each row of `Bo
 A*p = λ₂ − λ₁, αuᵢ = (p, χᵢ) and c = ∫ β₁λ₁ + β₂λ₂.
 """
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,6 +25,7 @@ from ssncompare.problems.builtin import PdeProblem
 from ssncompare.problems.convex import ConvexProblem, Enclosure
 from ssncompare.problems.latex import subject_to, total, used
 from ssncompare.problems.minimal_invasion.reduced import Reduced
+from ssncompare.problems.resolution import unresolved
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
 from ssncompare.space.sample import Sample
@@ -126,6 +128,20 @@ class MinimalInvasion(ConvexProblem, PdeProblem[InvasionData]):
         for key in ("beta2", "psi2"):
             if self.data.one_sided and key in self.data.model_fields_set:
                 warn_without_effect(f"data.{key}", "data.one_sided drops the lower bound")
+
+    def warn(self) -> None:
+        for remark in super().remarks({}):
+            warnings.warn(f"operator: {remark}", stacklevel=1)
+        for remark in self._unresolved_wells:
+            warnings.warn(f"data.wells: {remark}", stacklevel=1)
+
+    def remarks(self, fields: Fields) -> list[str]:
+        return [*super().remarks(fields), *self._unresolved_wells]
+
+    @cached_property
+    def _unresolved_wells(self) -> list[str]:
+        wells = enumerate(self.data.wells, 1)
+        return [text for j, well in wells if (text := unresolved(f"well {j}", well, self.space))]
 
     def _sample_bounds(self) -> Bounds:
         data, nodes = self.data, np.flatnonzero(self.observed)
@@ -274,7 +290,10 @@ class MinimalInvasion(ConvexProblem, PdeProblem[InvasionData]):
         return Sample(fields["control"][None], np.ones(1))
 
     def scalars(self, fields: Fields) -> dict[str, float]:
-        return {"c": float(fields["c"])}
+        control = fields["control"]
+        amplitudes = {f"amplitude_{j}": float(u) for j, u in enumerate(control, 1)}
+        power = float(self.operator.weights @ (self.wells @ control))
+        return {"c": float(fields["c"]), **amplitudes, "power": power}
 
     def nodal(self, fields: Fields) -> dict[str, Array]:
         interior = {
