@@ -71,16 +71,16 @@ class Kronecker:
 
     def __matmul__(self, vector: Array) -> Array:
         products = [
-            time @ (space @ vector.reshape(time.shape[1], space.shape[1]).T).T
+            np.ravel(time @ (space @ vector.reshape(time.shape[1], space.shape[1]).T).T)
             for time, space in self.factors
         ]
-        return np.ravel(sum(products[1:], products[0]))
+        return sum(products[1:], products[0])
 
     def __abs__(self) -> "Kronecker":
         return Kronecker([(abs(time), abs(space)) for time, space in self.factors])
 
     def diagonal(self) -> Array:
-        return np.ravel(sum(np.outer(t.diagonal(), s.diagonal()) for t, s in self.factors))
+        return np.sum([np.kron(t.diagonal(), s.diagonal()) for t, s in self.factors], axis=0)
 
     def tocsr(self) -> Sparse:
         products = [sparse.kron(time, space, format="csr") for time, space in self.factors]

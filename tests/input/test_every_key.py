@@ -283,6 +283,8 @@ def settings_of(problem):
         yield mode, values | operator | (of_parts("window") if "boundary.window" in mode else {})
     # With all keys at once, each is set back in turn.
     together = {key: value for key, value in together.items() if not key.startswith("noise.")}
+    if problem == "parabolic-control":  # With these too, each solve would take seconds.
+        del together["smoothing"], together["nonlinearity"]
     yield together, {key: DATA[problem][key][0] for key in together if key in values}
 
 

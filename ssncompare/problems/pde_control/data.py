@@ -155,6 +155,10 @@ class ParabolicData(ControlData):
             )
 
 
+class ParabolicOptions(NewtonOptions):
+    max_iterations: Count = 2000
+
+
 class ControlOptions(NewtonOptions):
     max_iterations: Count = 2000
     first_alpha: Positive | None = None

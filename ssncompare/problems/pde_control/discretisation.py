@@ -65,6 +65,11 @@ class Discretisation:
         self.mixed_bounds = data.mixed and self._bounds_at_ends(data.mixed.lower, data.mixed.upper)
         if data.multibang:
             self._require_levels_within_bounds(data.multibang.levels)
+        if data.bilinear and not (self.load.any() or self.initial.any() or self.nonlinearity):
+            raise InputError(
+                "data.bilinear: the control multiplies the state, which is 0 whatever the control "
+                "is; give a `source`, boundary data or, in time, an `initial` state"
+            )
 
     @cached_property
     def capacity(self) -> Coefficient:

@@ -18,7 +18,12 @@ from ssncompare.model.schema import ModelTables
 from ssncompare.problems.builtin import with_nested
 from ssncompare.problems.dirichlet_control.problem import step_count
 from ssncompare.problems.pde_control import formulas, pictures
-from ssncompare.problems.pde_control.data import ControlData, ControlOptions, ParabolicData
+from ssncompare.problems.pde_control.data import (
+    ControlData,
+    ControlOptions,
+    ParabolicData,
+    ParabolicOptions,
+)
 from ssncompare.problems.pde_control.judged import JudgedControl
 from ssncompare.problems.pde_control.time_grid import TimeGrid
 from ssncompare.problems.resolution import unresolved
@@ -36,7 +41,6 @@ _UNKNOWNS_PER_USUAL_ONE = 2
 class PdeControl(JudgedControl[DataT]):
     """How an answer is shown."""
 
-    Options = ControlOptions
     exact_keys = ("control", "state", "objective", "adjoint")
 
     @classmethod
@@ -175,6 +179,7 @@ class PdeControl(JudgedControl[DataT]):
 
 class EllipticControl(PdeControl[ControlData]):
     Data = ControlData
+    Options = ControlOptions
     solvers = ("ssn", "ssn-nested", "al", "casadi", "pyomo")
 
     def __init__(self, model: ModelTables[ControlData], n: int) -> None:
@@ -206,6 +211,7 @@ class EllipticControl(PdeControl[ControlData]):
 
 class ParabolicControl(PdeControl[ParabolicData]):
     Data = ParabolicData
+    Options = ParabolicOptions
 
     def __init__(self, model: ModelTables[ParabolicData], n: int) -> None:
         theta = 0.5 if model.data.scheme == "crank-nicolson" else 1.0
