@@ -91,7 +91,7 @@ class ConvexProblem(JudgedProblem):
             scale = floor(level, self.data_size) if size is None else Scale(size)
             distance = norm(values - centre, weights) + radius + ROUNDING * level
             found = Accuracy(float(np.nan_to_num(distance, nan=np.inf)), scale, proved, certificate)
-            best = found if best is None else min(best, found, key=_rank)
+            best = found if best is None else min(best, found, key=rank)
             if best.error <= enough and (best.proved or not proof):
                 break
         assert best is not None
@@ -159,7 +159,8 @@ class ConvexProblem(JudgedProblem):
         return iter(())
 
 
-def _rank(accuracy: Accuracy) -> tuple[bool, float, float]:
+def rank(accuracy: Accuracy) -> tuple[bool, float, float]:
+    """The least is the best."""
     return (
         not (accuracy.proved and accuracy.error <= ERROR_LIMIT),
         accuracy.error,

@@ -13,7 +13,7 @@ _ASYMMETRY = 1e-10
 
 
 def numbers(value: Any, *, infinite: bool = False) -> Array:
-    """A copy in double precision."""
+    """A copy in double precision. A masked entry counts as NaN."""
     try:
         array = np.asarray(value.toarray() if sparse.issparse(value) else value)
     except ValueError:
@@ -22,7 +22,8 @@ def numbers(value: Any, *, infinite: bool = False) -> Array:
         raise InputError("it is complex, and must be real")
     if array.dtype.kind not in "biuf":
         raise InputError(f"expected numbers, not {type(value).__name__}")
-    _require_finite(array := array.astype(float), infinite)
+    array = np.where(np.ma.getmask(value), np.nan, array.astype(float))
+    _require_finite(array, infinite)
     return array
 
 

@@ -1,8 +1,7 @@
 """A user's `Energy` or `Control` on one grid, with its judge."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
-from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +13,7 @@ from ssncompare.judge.defects import control_defects, lacks_multipliers
 from ssncompare.linalg.operators import as_weights
 from ssncompare.linalg.work import metered
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Feasibility
-from ssncompare.problems.convex import Accuracy, Enclosure
+from ssncompare.problems.convex import Accuracy, rank
 from ssncompare.problems.stated.samples import placed_sample
 from ssncompare.problems.translated import ControlProblem, EnergyProblem, TranslatedProblem
 from ssncompare.result import Result, Status
@@ -104,11 +103,18 @@ class StatedProblem(TranslatedProblem):
         """If the answer does not prove itself, it is compared with a point that does.
 
         An answer may lack the multipliers that a proof needs, or have a rough error, which the
-        energy norm overstates.
+        energy norm overstates. An estimate from the answer alone stands only if the search fails:
+        a constraint that is barely violated may have a huge multiplier.
         """
-        return self.best_accuracy(
-            fields, chain(self.all_enclosures(fields), self._of_search(fields)), enough, proof=True
-        )
+        own = self.best_accuracy(fields, self.all_enclosures(fields), enough, proof=True)
+        if own.proved and own.error <= enough:
+            return own
+        if not (found := self._searched(self.to_statement(fields))).fields:
+            return own
+        other = self.best_accuracy(fields, self.all_enclosures(found.fields), enough, proof=True)
+        if found.converged and not own.proved:
+            return other
+        return min(own, other, key=rank)
 
     def worst(self, fields: Fields, enough: float) -> float:
         """For the method of multipliers, which must not start the judge's search."""
@@ -174,10 +180,6 @@ class StatedProblem(TranslatedProblem):
             if name in self.places and name in fields
             for panel in scattered_pictures(name, fields[name], self.places[name], self.times)
         ]
-
-    def _of_search(self, fields: Fields) -> Iterator[Enclosure]:
-        if found := self._searched(self.to_statement(fields)).fields:
-            yield from self.all_enclosures(found)
 
     def _searched(self, start: Fields | None) -> Result:
         with metered():
@@ -250,12 +252,14 @@ class StatedControl(StatedProblem, ControlProblem):
         if self.compares_control or certificate is None:
             return parts
         statement, own, best = self.statement, self.completed(fields), certificate.fields
-        for index in statement.coupled:
-            part = statement.parts[index]
-            v, natural = part.argument(own), part.argument(statement.sizes.typical)
-            violation = np.abs(v - part.term.project(v)).max()
-            scale = max(np.abs(v).max(), FLOOR * np.abs(natural).max())
-            parts[f"constraint terms[{index}]"] = ratio(violation, scale)
+        for index, part in enumerate(statement.parts):
+            v, groups = part.argument(own), part.term.partition
+            natural = np.abs(part.argument(statement.sizes.typical)).max()
+            admissible = part.term.project(v)
+            # A huge entry that nothing observes must not excuse the violation at another.
+            scale = np.clip(np.abs(v).max(), FLOOR * natural, natural)
+            scales = np.maximum(groups.lengths(admissible), scale or np.abs(v).max() or 1.0)
+            parts[f"constraint terms[{index}]"] = (groups.lengths(v - admissible) / scales).max()
         costs = [sum(part.value(each) for part in statement.parts) for each in (own, best)]
         scale = max(abs(statement.objective(best)), self.energy_scale(accuracy.scale))
         return parts | {

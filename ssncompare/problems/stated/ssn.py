@@ -6,6 +6,8 @@ from ssncompare.newton.control import GAP_TOLERANCE, solve_control
 from ssncompare.newton.energy import solve_energy
 from ssncompare.newton.log import Log
 from ssncompare.newton.nested import Coarse, nested
+from ssncompare.newton.saddle_point import solve_saddle_point
+from ssncompare.problems.base import RESIDUAL_LIMIT
 from ssncompare.problems.stated.problem import StatedProblem
 from ssncompare.result import Result, Status
 from ssncompare.statement.energy import EnergyStatement
@@ -49,5 +51,15 @@ def solve_from(
         result = solve_energy(statement, problem, log, GAP_TOLERANCE * tolerance, start, near=near)
     else:
         result = solve_control(statement, problem, log, tolerance, start, near=near)
+        if statement.has_control_law and _has_stalled(problem, result):
+            # For a tiny α, the control law magnifies the adjoint's rounding error too much.
+            start = {"control": result.fields["control"]}
+            result = solve_saddle_point(statement, problem, log, GAP_TOLERANCE * tolerance, start)
     result.fields = problem.from_statement(result.fields)
     return result
+
+
+def _has_stalled(problem: StatedProblem, result: Result) -> bool:
+    if result.status not in (Status.CYCLED, Status.DIVERGED):
+        return False
+    return problem.worst(result.fields, RESIDUAL_LIMIT) > RESIDUAL_LIMIT
