@@ -65,11 +65,15 @@ def _of_components(
     """In d dimensions, the first d entries at a point form a vector, whose length is shown. One
     more, such as a pressure, gets a picture of its own."""
     dimension, padded = points.shape[1], np.insert(values, values.shape[-1], 0.0, axis=-1)
+    further = table[:, dimension : dimension + 1].ravel()
+    further, last = further[further >= 0], table[:, dimension - 1].max()
+    if dimension > 1 and further.size and further.min() > last:
+        # It follows the whole vector field, and may have points that this lacks, as on a wall.
+        further, table = np.arange(last + 1, len(points)), entries_by_point(points[: last + 1])
     lengths = np.linalg.norm(padded[..., table[:, :dimension]], axis=-1)
     title, shown = (f"|{name}|", lengths) if dimension > 1 else (name, values[..., table[:, 0]])
     panels = scattered_pictures(title, shown, points[table[:, 0]], times)
-    if table.shape[1] > dimension:
-        further = table[table[:, dimension] >= 0, dimension]
+    if further.size:
         title = f"{name}, component {dimension + 1}"
         panels += scattered_pictures(title, values[..., further], points[further], times)
     return panels

@@ -133,6 +133,20 @@ def test_a_constant_solution_is_accepted_and_a_ripple_on_it_is_not(statement, le
     assert claimed(statement, **{key: level + ripple}).status == "inaccurate"
 
 
+def test_a_control_that_total_variation_holds_rigid_is_proved_constant_and_no_other():
+    target = sparse.linalg.spsolve(K, M @ (1 + WAVE))
+    given = {"target": target, "alpha": 1e-6, "terms": [L1(1.0, of=SLOPES.tocsr()[1:-1])]}
+    run = solved(control(**given))
+    fields = run.result.fields
+    response = sparse.linalg.spsolve(K, M @ np.ones(24))
+    level = response @ M @ target / (response @ M @ response + 1e-6 * LUMPED.sum())
+    assert fields["control"] == pytest.approx(level, rel=1e-8) and "constant" in run.message
+    # Just below the largest multiplier, the solution has a small jump.
+    weight = (1 - 1e-9) * np.abs(fields["multiplier_0"]).max()
+    barely = control(**given | {"terms": [L1(weight, of=SLOPES.tocsr()[1:-1])]})
+    assert claimed(barely, control=np.full(24, level)).status == "inaccurate"
+
+
 def test_zero_is_rejected_where_the_solution_is_merely_small():
     threshold = np.abs(M @ sparse.linalg.spsolve(K, M @ WAVE / 10) / LUMPED).max()
     statement = control(terms=[L1((1 - 1e-6) * threshold * LUMPED)])

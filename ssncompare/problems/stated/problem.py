@@ -1,6 +1,6 @@
 """A user's `Energy` or `Control` on one grid, with its judge."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,10 +10,11 @@ from scipy import sparse
 from ssncompare.arrays import Array, Fields, Sparse
 from ssncompare.errors import InputError
 from ssncompare.judge.defects import control_defects, lacks_multipliers
+from ssncompare.judge.rigidity import Rigidity
 from ssncompare.linalg.operators import as_weights
 from ssncompare.linalg.work import metered
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Feasibility
-from ssncompare.problems.convex import Accuracy, rank
+from ssncompare.problems.convex import Accuracy, Enclosure, rank
 from ssncompare.problems.stated.samples import placed_sample
 from ssncompare.problems.translated import ControlProblem, EnergyProblem, TranslatedProblem
 from ssncompare.result import Result, Status
@@ -121,7 +122,21 @@ class StatedProblem(TranslatedProblem):
         limit = enough / RESIDUAL_LIMIT * ERROR_LIMIT
         accuracy = self.best_accuracy(fields, self.all_enclosures(fields), limit, proof=True)
         margin = 1 if accuracy.proved else _MARGIN_OF_AN_ESTIMATE
-        return margin * accuracy.error / ERROR_LIMIT * RESIDUAL_LIMIT
+        residual = margin * accuracy.error / ERROR_LIMIT * RESIDUAL_LIMIT
+        return max(residual, self._objective_error(fields, accuracy))
+
+    def shortfall(self, fields: Fields) -> float:
+        """For IPOPT, which must go on until its objective is good enough for a comparison."""
+        error = self._objective_error(fields, self.accuracy(fields))
+        return error if error > RESIDUAL_LIMIT / 2 else 0.0
+
+    def _objective_error(self, fields: Fields, accuracy: Accuracy) -> float:
+        """Where a bound or a kink absorbs a load, it is of the first order in the field's error."""
+        if (certificate := accuracy.certificate) is None or accuracy.error > ERROR_LIMIT:
+            return 0.0
+        objective = self.objective(fields)
+        error = abs(objective - self.statement.objective(certificate.fields)) + certificate.gap
+        return ratio(error, max(abs(objective), self.energy_scale(accuracy.scale)))
 
     def feasibility(self, fields: Fields) -> Feasibility | None:
         own = self.completed(fields) if fields else None
@@ -240,6 +255,25 @@ class StatedControl(StatedProblem, ControlProblem):
             return self.to_statement(fields)["control"], self._control_weights
         seen, weights = self._observed
         return self.completed(fields)["state"][seen], weights
+
+    def constant_enclosures(self, fields: Fields) -> Iterator[Enclosure]:
+        """The control may also be constant at a level that no bound or kink prescribes."""
+        yield from (candidates := list(super().constant_enclosures(fields)))
+        if not self.compares_control:
+            return
+        given = self.to_statement(fields)
+        level = np.full(self.statement.controls, np.median(given["control"]))
+        kept = {name: each for name, each in given.items() if name not in ("state", "adjoint")}
+        candidates += self._enclosures(kept | {"control": level})
+        proofs = [each for each in candidates if each.proved and not np.ptp(each.centre)]
+        best = min(proofs, key=lambda each: each.radius, default=None)
+        if best and best.certificate and best.radius <= ERROR_LIMIT * FLOOR * self.data_size:
+            rigid = self._rigidity.variation(best.certificate) <= self.resolution
+            yield best._replace(constant=rigid)
+
+    @cached_property
+    def _rigidity(self) -> Rigidity:
+        return Rigidity(self.statement)
 
     def equations(self, fields: Fields) -> dict[str, float]:
         given = self.completed(fields) if "adjoint" in fields else self.to_statement(fields)

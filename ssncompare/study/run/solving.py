@@ -70,7 +70,7 @@ class _Referee:
         judged = judge(self.problem, Result(fields, 0), 0.0)
         self.seconds += solver_clock() - began
         accepted = judged.status == Status.CONVERGED
-        if accepted and isinstance(self.problem, PlainProblem):
+        if accepted and isinstance(self.problem, PlainProblem | StatedProblem):
             return self.problem.shortfall(fields)
         return 0.0 if accepted else float(np.nan_to_num(judged.residual, nan=np.inf))
 
