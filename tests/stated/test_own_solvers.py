@@ -185,12 +185,11 @@ def with_a_state_bound(n):
 )
 def test_judging_a_right_answer_takes_a_few_factorisations(build, n, monkeypatch):
     (key, right), statement, made = primal(solved(build, n)), build(n), []
-    for kind, name in ((Cholesky, "factorise"), (LU, "__init__")):
 
-        def counted(*arguments, original=getattr(kind, name), **options):
-            made.append(1)
-            return original(*arguments, **options)
+    def counted(original):
+        return lambda *arguments, **options: made.append(1) or original(*arguments, **options)
 
-        monkeypatch.setattr(kind, name, counted)
+    monkeypatch.setattr(Cholesky, "factorise", counted(Cholesky.factorise))
+    monkeypatch.setattr(LU, "__init__", counted(LU.__init__))
     assert claimed(statement, **{key: right}).status == "converged"
     assert 1 <= len(made) <= 8
