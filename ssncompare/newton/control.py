@@ -8,6 +8,7 @@ from ssncompare.linalg.invertible import TimeSteps
 from ssncompare.newton.log import Log
 from ssncompare.newton.method_of_multipliers import Judge
 from ssncompare.newton.misfit_dual import MisfitDual, StateMap
+from ssncompare.newton.mixed_bounds import has_only_mixed_bounds, solve_mixed_bounds
 from ssncompare.newton.reduced import TooManyKrylovStepsError, solve_reduced
 from ssncompare.newton.saddle_point import solve_saddle_point
 from ssncompare.result import Result
@@ -35,6 +36,13 @@ def solve_control(
 
     If it is `near`, the start is taken to be the solution, of which the multipliers are sought.
     """
+    if has_only_mixed_bounds(statement) and not near:
+        result = solve_mixed_bounds(
+            statement, log, tolerance, None if start is None else start["control"]
+        )
+        goal = GAP_TOLERANCE * tolerance
+        if result.converged and judge.worst(result.fields, goal) <= goal:
+            return result
     if not statement.has_control_law:
         tolerance *= GAP_TOLERANCE
         if not near and _suits_conjugate_gradients(statement):
