@@ -41,7 +41,6 @@ def source_digest() -> str:
         "linalg",
         "space",
         "model",
-        "convex",
         "statement",
         "judge",
         "newton",
