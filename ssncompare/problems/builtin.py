@@ -184,7 +184,7 @@ class PdeProblem(BuiltinProblem[DataT]):
     """Which of `nonlinearity`, `lower` and `upper` a natural part may have."""
     clamps_rest: ClassVar[bool] = True
     """Whether the facets that no part covers have Dirichlet values."""
-    holds_itself: ClassVar[bool] = False
+    allows_singular_operator: ClassVar[bool] = False
     """Whether the problem adds to the operator, and sees to it that the sum is invertible."""
 
     def __init__(self, model: ModelTables[DataT], n: int) -> None:
@@ -203,13 +203,15 @@ class PdeProblem(BuiltinProblem[DataT]):
         self.operator = self.operator_for(model.operator.coefficients(self.space))
         self.h = self.space.h
         self.unknowns = self.space.interior.size
-        if not self.holds_itself:
+        if not self.allows_singular_operator:
             self.require_anchor()
 
     def operator_for(self, coefficients: Coefficients) -> EllipticOperator:
         """With the transfer of the natural parts."""
         if any(part.transfer for part in self.model.boundary.values()):
-            coefficients = replace(coefficients, springs=self.boundary.integrated("transfer"))
+            coefficients = replace(
+                coefficients, added_diagonal=self.boundary.integrated("transfer")
+            )
         return EllipticOperator(self.space, coefficients)
 
     def floating_pieces(self) -> list[Indices]:
@@ -218,7 +220,7 @@ class PdeProblem(BuiltinProblem[DataT]):
         if space.fully_clamped:
             return []
         held = space.on_boundary | (evaluate(coefficients.reaction, space.points) != 0)
-        held |= False if coefficients.springs is None else coefficients.springs != 0
+        held |= False if coefficients.added_diagonal is None else coefficients.added_diagonal != 0
         pieces = space.pieces()
         floating = np.flatnonzero(np.bincount(pieces, held) == 0)
         return [np.flatnonzero(pieces[space.interior] == piece) for piece in floating]
@@ -322,7 +324,9 @@ class PdeProblem(BuiltinProblem[DataT]):
     def require_coercive(self) -> None:
         operator, coefficients = self.operator, self.operator.coefficients
         negative = evaluate(coefficients.reaction, self.space.points).min() < 0
-        negative |= coefficients.springs is not None and coefficients.springs.min() < 0
+        negative |= (
+            coefficients.added_diagonal is not None and coefficients.added_diagonal.min() < 0
+        )
         if negative or coefficients.drift or not operator.symmetric:
             try:
                 Cholesky().factorise((operator.stiffness + operator.stiffness.T) / 2)

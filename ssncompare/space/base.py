@@ -31,7 +31,7 @@ class Coefficients:
     drift: Sequence[Coefficient] = ()
     convection: Sequence[Coefficient] = ()
     reaction: Coefficient = 0.0
-    springs: Array | None = None
+    added_diagonal: Array | None = None
     """For each node, an addition to K's diagonal, such as a boundary's transfer."""
 
     def diffusion_entries(self, dimension: int) -> dict[tuple[int, int], Coefficient]:

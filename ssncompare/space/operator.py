@@ -47,8 +47,11 @@ class EllipticOperator:
     @cached_property
     def full_stiffness(self) -> Sparse:
         """K over all nodes, with natural boundary conditions."""
-        matrix, springs = self.space.stiffness(self.coefficients), self.coefficients.springs
-        matrix = matrix if springs is None else matrix + sparse.diags_array(springs)
+        matrix, added_diagonal = (
+            self.space.stiffness(self.coefficients),
+            self.coefficients.added_diagonal,
+        )
+        matrix = matrix if added_diagonal is None else matrix + sparse.diags_array(added_diagonal)
         return self._stiffness(matrix, lambda: self.constant_force)
 
     @cached_property
@@ -77,11 +80,11 @@ class EllipticOperator:
     def constant_force(self) -> Array:
         """K times the constant 1, on all nodes, without the rounding error of the diffusion."""
         space, coefficients = self.space, self.coefficients
-        springs = 0.0 if coefficients.springs is None else coefficients.springs
+        added_diagonal = 0.0 if coefficients.added_diagonal is None else coefficients.added_diagonal
         if not coefficients.drift:
-            return springs + space.weights * evaluate(coefficients.reaction, space.points)
+            return added_diagonal + space.weights * evaluate(coefficients.reaction, space.points)
         lower_order = replace(coefficients, diffusion=0.0, convection=())
-        return springs + space.stiffness(lower_order).sum(axis=1)
+        return added_diagonal + space.stiffness(lower_order).sum(axis=1)
 
     @cached_property
     def symmetric(self) -> bool:
@@ -173,10 +176,10 @@ class EllipticOperator:
     @cached_property
     def modal(self) -> ModalSolver | None:
         """The solver for K by transforms, where each side of a box has one constant condition."""
-        space, springs = self.space, self.coefficients.springs
+        space, added_diagonal = self.space, self.coefficients.added_diagonal
         if self._plain or type(space) is not Box or not (stencil := self._symmetric_stencil):
             return None
-        rates = np.zeros(space.size) if springs is None else springs / space.weights
+        rates = np.zeros(space.size) if added_diagonal is None else added_diagonal / space.weights
         rates = np.where(space.on_boundary, np.inf, rates).reshape(space.shape)
         inner = (1,) * (space.dimension - 1)
         lines = [np.moveaxis(rates, axis, -1)[inner] for axis in range(space.dimension)]
@@ -194,7 +197,7 @@ class EllipticOperator:
 
     @property
     def _plain(self) -> bool:
-        return self.space.fully_clamped and self.coefficients.springs is None
+        return self.space.fully_clamped and self.coefficients.added_diagonal is None
 
     @cached_property
     def _symmetric_stencil(self) -> tuple[Array, float] | None:

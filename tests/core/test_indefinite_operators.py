@@ -28,7 +28,8 @@ def test_the_chosen_solver_is_right_for_any_signs(seed):
     parts = {side: Part(**random.choice(kinds)) for side in SIDES[: 2 * dimension]}
     boundary = Boundary(parts, box, clamps_rest=True)
     coefficients = Coefficients(
-        reaction=random.choice([0.0, 0.0, 3.0, -47.0]), springs=boundary.integrated("transfer")
+        reaction=random.choice([0.0, 0.0, 3.0, -47.0]),
+        added_diagonal=boundary.integrated("transfer"),
     )
     operator = EllipticOperator(box.clamped_at(boundary.clamped), coefficients)
     assert_solves(operator.stiffness, operator.solver)

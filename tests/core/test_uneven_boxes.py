@@ -101,8 +101,10 @@ def test_sines_cosines_and_their_green_functions(cells):
 def test_modes_for_a_condition_on_each_side(cells, transfer):
     space = box(cells)
     x, y = space.points.T[:2]
-    springs = transfer * space.weights * (y == 1)
-    operator = EllipticOperator(space.clamped_at(x == -1), Coefficients(springs=springs))
+    added_diagonal = transfer * space.weights * (y == 1)
+    operator = EllipticOperator(
+        space.clamped_at(x == -1), Coefficients(added_diagonal=added_diagonal)
+    )
     assert isinstance(operator.solver, ModalSolver)
     assert_solves(operator.solver.solve, operator.stiffness)
 

@@ -110,7 +110,7 @@ def test_a_users_control_in_octave():
 
 
 @needs_octave
-@pytest.mark.parametrize("model", ["measure-control", "dirichlet-control"])
+@pytest.mark.parametrize("model", ["sparse-control", "measure-control", "dirichlet-control"])
 def test_a_built_in_control_problem_in_octave(model):
     run = judge(problem := build(model, 4), in_octave(CONTROL, problem), 0.0)
     assert run.status == "converged", run.message

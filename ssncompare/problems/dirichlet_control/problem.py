@@ -69,7 +69,7 @@ def step_count(model: ModelTables[Any], n: int) -> int:
 class DirichletControl(ControlProblem, PdeProblem[DirichletData]):
     Data = DirichletData
     exact_keys = ("control", "state", "objective")
-    holds_itself = True
+    allows_singular_operator = True
     methods = MappingProxyType({"ssn": "semismooth Newton on the dual problem"})
 
     def __init__(self, model: ModelTables[DirichletData], n: int) -> None:

@@ -81,9 +81,9 @@ def with_supports(operator: EllipticOperator, pieces: Sequence[FloatingPiece]) -
     """The operator with the matrix S = K + `support_diagonal`."""
     space, coefficients = operator.space, operator.coefficients
     diagonal = space.extend(support_diagonal(operator, pieces))
-    if coefficients.springs is not None:
-        diagonal = diagonal + coefficients.springs
-    return EllipticOperator(space, replace(coefficients, springs=diagonal))
+    if coefficients.added_diagonal is not None:
+        diagonal = diagonal + coefficients.added_diagonal
+    return EllipticOperator(space, replace(coefficients, added_diagonal=diagonal))
 
 
 def error_bound(

@@ -45,7 +45,7 @@ class Obstacle(NodalEnergy[ObstacleData]):
     Data = ObstacleData
     solvers = ("ssn", "ssn-nested", "pdas", "al", "casadi", "pyomo")
     resolution = 0.0
-    holds_itself = True
+    allows_singular_operator = True
     part_keys = ("lower", "upper")
     exact_keys = ("state", "objective")
     methods = MappingProxyType(

@@ -40,7 +40,7 @@ _LEAST_SLOPE = 1e-2
 
 class JudgedControl(ControlProblem, PdeProblem[DataT]):
     part_keys = ("nonlinearity",)
-    holds_itself = True
+    allows_singular_operator = True
 
     def __init__(self, model: ModelTables[DataT], n: int, time: TimeGrid) -> None:
         super().__init__(model, n)

@@ -45,7 +45,7 @@ class TotalVariation(NodalEnergy[DataT]):
     exact_keys = ("state", "objective")
     free_boundary = True
     """Whether all nodes are unknowns, though `space` has its usual boundary."""
-    holds_itself = True
+    allows_singular_operator = True
 
     cells: Cells
     load: Array
