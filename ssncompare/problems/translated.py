@@ -40,8 +40,11 @@ class TranslatedProblem(ConvexProblem):
         return fields
 
     def exported_arrays(self) -> dict[str, Any]:
-        """What a `Command` receives besides the problem's attributes."""
-        return statement_arrays(self.statement)
+        """What a `Command` receives besides the problem's attributes.
+
+        If the problem is not convex, its statement is only a linearisation, which would mislead.
+        """
+        return statement_arrays(self.statement) if self.convex else {}
 
     def as_answer(self, fields: Fields) -> Fields:
         """A solver's fields as the problem's own. Without `state`, they are the statement's."""

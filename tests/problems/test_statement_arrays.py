@@ -165,3 +165,7 @@ def test_l1_fitting_hands_over_its_kernel(tmp_path, model):
     assert misfit + found["alpha"] / 2 * found["state_weights"] @ x**2 == pytest.approx(
         run.objective
     )
+
+
+def test_a_linearisation_is_not_handed_over_as_the_problem():
+    assert build("semilinear-control", 4).exported_arrays() == {}
