@@ -1,5 +1,6 @@
 """What every solver returns, whichever side it is on."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -63,6 +64,8 @@ class Result:
     """Further counts, each of which becomes a column of runs.csv."""
     path: dict[str, Any] = field(default_factory=dict)
     """Quantities along a continuation, for pictures and for a warm start on a finer grid."""
+    iterates: Sequence[Fields] = ()
+    """The fields at the start and after each step, from which `iterations_to_tolerance` follows."""
 
     @property
     def converged(self) -> bool:

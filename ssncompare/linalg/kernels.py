@@ -1,13 +1,15 @@
 """Loading the compiled `loops`, on first use and only where Numba works."""
 
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
 
 COMPILED = find_spec("numba") is not None
+_stopped_seconds = 0.0
 
 
 def compiled() -> ModuleType | None:
@@ -15,11 +17,23 @@ def compiled() -> ModuleType | None:
 
 
 def solver_clock() -> float:
-    """Seconds on a clock that stands still while Numba loads, which is no solver's time.
+    """Seconds on a clock that stands still while Numba loads, and inside `off_the_clock`.
 
     Spans that are subtracted from each other must all be taken on it.
     """
-    return time.perf_counter() - (_load()[1] if _load.cache_info().currsize else 0.0)
+    loading = _load()[1] if _load.cache_info().currsize else 0.0
+    return time.perf_counter() - loading - _stopped_seconds
+
+
+@contextmanager
+def off_the_clock() -> Iterator[None]:
+    """The time inside is spent on measuring a solver, so `solver_clock` leaves it out."""
+    global _stopped_seconds
+    began = solver_clock()
+    try:
+        yield
+    finally:
+        _stopped_seconds += solver_clock() - began
 
 
 @cache

@@ -29,6 +29,10 @@ def metered() -> Iterator[Work]:
         _work.reset(token)
 
 
+def current_work() -> Work | None:
+    return _work.get()
+
+
 def count_step() -> None:
     if work := _work.get():
         work.steps += 1

@@ -171,6 +171,7 @@ def semismooth_newton(
         Log(max_iterations),
     )
     system = _BlockSystem(equations, derivative, blocks, weights, line_search)
+    log.snapshot = lambda point: system.split(point.x)
     x = np.concatenate(list(blocks.values()))
     outcome = newton(system, x, log, tolerance, stop=lambda _, point: system.at_rounding(point))
     result = log.result(system.split(outcome.point.x), outcome.status)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ssncompare.arrays import Array, Fields, LinearMap
+from ssncompare.linalg.iterates import StatementFields
 from ssncompare.linalg.operators import Operator, assembled
 from ssncompare.newton.augmented_lagrangian import (
     AugmentedLagrangian,
@@ -13,6 +14,7 @@ from ssncompare.newton.augmented_lagrangian import (
     Iterate,
 )
 from ssncompare.newton.log import Log
+from ssncompare.newton.loop import Point
 from ssncompare.newton.method_of_multipliers import Judge, method_of_multipliers
 from ssncompare.newton.pieces import MultiplierPiece, multiplier_piece
 from ssncompare.newton.sparse_step import SparseStep
@@ -55,6 +57,7 @@ def solve_energy(
     ]
     form = energy_form(statement, weights)
     system = AugmentedLagrangian(form, SparseStep(form), log, HEURISTICS)
+    log.snapshot = energy_snapshot
     if start is None:
         point, penalty = system.start(np.zeros(statement.size)), COLD_PENALTY
     else:
@@ -113,6 +116,10 @@ def energy_form(statement: EnergyStatement, weights: Sequence[Array]) -> Composi
         return float(np.sqrt(abs(force @ statement.metric.fast.solve(force))))
 
     return Composite(statement.hessian.matrix, statement.load, pieces, dual_norm)
+
+
+def energy_snapshot(point: Point) -> Fields:
+    return StatementFields(x=point.x)
 
 
 def energy_fields(point: Iterate) -> Fields:

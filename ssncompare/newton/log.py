@@ -1,10 +1,12 @@
 """The account of one solve: its steps, stages and Krylov iterations, and its budget."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.linalg import direct
+from ssncompare.linalg.iterates import keep_iterate
 from ssncompare.linalg.work import count_step
 from ssncompare.newton.trail import Trail
 from ssncompare.result import Result, Status, Step
@@ -27,6 +29,9 @@ class Log:
     stages: int = 0
     parameter: float | None = None
     history: list[Step] = field(default_factory=list)
+    snapshot: Callable[[Any], Fields | None] | None = None
+    """Gives the compared field at a point of the loop, or the fields that it follows from. It must
+    solve nothing, or it could make a factor that the solver then uses without paying for it."""
     _linear_recorded: int = 0
     _trail: Trail = field(default_factory=Trail)
 
@@ -49,6 +54,11 @@ class Log:
         self.iterations += 1
         self._record(residual, length, active)
 
+    def keep(self, point: Any) -> None:
+        """Keep the current iterate, for `iterations_to_tolerance`."""
+        if snapshot := self.snapshot:
+            keep_iterate(lambda: snapshot(point))
+
     def begin_sequence(self, x: Array, watched: Array | None, residual: float) -> None:
         """A start continues the last sequence if it is its end, or if a quantity is `watched`."""
         if not (self._trail.ends_at(x) if watched is None else self._trail.holds(watched.shape)):
@@ -61,6 +71,7 @@ class Log:
     def result(self, fields: Fields, status: Status, message: str = "", **more: Any) -> Result:
         """The solver's result; `more` takes `counts` and `path`."""
         self._close_trail()
+        self.snapshot = None  # It may hold on to a system and its factors.
         return Result(
             fields,
             self.iterations,

@@ -85,6 +85,8 @@ def newton(
     `max_steps` caps this call, and the log caps the whole solve.
     """
     point, steps = system.evaluate(start) if isinstance(start, np.ndarray) else start, 0
+    if not log.history:
+        log.keep(point)
     log.record_start(point.residual, point.active_count)
     log.begin_sequence(point.x, system.watched(point), point.residual)
     tolerance = max(tolerance, reduction * point.residual)
@@ -103,6 +105,7 @@ def newton(
         if length == 0:
             return Outcome(point, Status.DIVERGED, steps)
         previous, point = point, following
+        log.keep(point)
         log.record_iterate(point.x, system.watched(point), point.residual)
         if point.residual <= tolerance or (stop and stop(previous, point)):
             break

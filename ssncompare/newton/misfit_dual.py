@@ -20,6 +20,7 @@ from scipy import sparse
 
 from ssncompare.arrays import Array, Fields, LinearMap
 from ssncompare.linalg.invertible import TimeSteps
+from ssncompare.linalg.iterates import StatementFields
 from ssncompare.linalg.krylov import conjugate_gradients_in
 from ssncompare.linalg.operators import Identity, Map, assembled
 from ssncompare.newton.augmented_lagrangian import AugmentedLagrangian, Composite, Iterate
@@ -160,6 +161,7 @@ class MisfitDual(AugmentedLagrangian):
     def minimise(self, start: Array, tolerance: float, first: float = 0.0) -> Outcome[Iterate]:
         """From a misfit, with continuation from the weight `first` if that is above α."""
         last = self.statement.sizes.alpha
+        self.log.snapshot = lambda point: StatementFields(control=point.multipliers[0])
 
         def penalty(alpha: float) -> float:
             """Without an earlier multiplier, a penalty c adds 1/c to α."""

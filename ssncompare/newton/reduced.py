@@ -11,6 +11,7 @@ compact perturbation. So no matrix of the state's size is formed, nor one in spa
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.linalg.iterates import StatementFields
 from ssncompare.linalg.krylov import in_energy_norm
 from ssncompare.linalg.operators import Identity, Map, assembled
 from ssncompare.newton.augmented_lagrangian import AugmentedLagrangian, Composite, Iterate
@@ -38,6 +39,7 @@ def solve_reduced(
     """From the least control, or from a `start` that has `control` and perhaps some multipliers."""
     problem, names = Reduced(statement, log), [*map(multiplier_name, range(len(statement.parts)))]
     system = AugmentedLagrangian(problem.form, problem.step, log, HEURISTICS)
+    log.snapshot = lambda point: StatementFields(control=statement.least_control + point.x)
     if start is None:
         point, penalty = system.start(np.zeros(statement.controls)), COLD_PENALTY
     else:

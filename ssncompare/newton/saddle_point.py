@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from ssncompare.arrays import Array, Fields, Sparse
+from ssncompare.linalg.iterates import StatementFields
 from ssncompare.linalg.operators import assembled
 from ssncompare.newton.augmented_lagrangian import AugmentedLagrangian, Composite, Iterate
 from ssncompare.newton.energy import (
@@ -49,6 +50,7 @@ def solve_saddle_point(
     system = AugmentedLagrangian(
         problem.form, SparseStep(problem.form, problem.units), log, HEURISTICS
     )
+    log.snapshot = problem.snapshot
     if start is None:
         point, penalty = system.start(np.zeros(len(problem.units))), COLD_PENALTY
     else:
@@ -97,6 +99,11 @@ class SaddlePoint:
         equation, change = self.statement.equation, control - self.origin["control"]
         state = equation.operator.fast.solve(equation.control @ change)
         return np.r_[state, change, np.zeros_like(state)]
+
+    def snapshot(self, point: Iterate) -> Fields:
+        state, control, _ = np.split(point.x, np.cumsum([*map(len, self.origin.values())]))
+        origin = self.origin
+        return StatementFields(state=origin["state"] + state, control=origin["control"] + control)
 
     def fields(self, x: Array, multipliers: list[Array]) -> Fields:
         """With the adjoint that belongs to the state and the multipliers."""

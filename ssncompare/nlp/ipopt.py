@@ -10,6 +10,7 @@ import numpy as np
 
 from ssncompare.arrays import Array, Fields
 from ssncompare.errors import InputError
+from ssncompare.linalg.iterates import Iterates
 from ssncompare.linalg.kernels import solver_clock
 from ssncompare.nlp.casadi_nlp import CasadiNlp
 from ssncompare.nlp.derivatives import Derivatives
@@ -22,6 +23,7 @@ from ssncompare.nlp.engines import (
 from ssncompare.nlp.opti_nlp import OptiNlp
 from ssncompare.nlp.options import DEFAULT_OPTIONS, overridden, typed
 from ssncompare.nlp.scaled import FULL_STEPS, LINE_SEARCH, ScaledNlp
+from ssncompare.nlp.stagnation import Stagnation
 from ssncompare.result import Result, Status
 
 _CONTINUATIONS = 3
@@ -57,6 +59,7 @@ _STATUSES = {
     "Feasible_Point_Found": Status.CONVERGED,
     # IPOPT's word for "solved as far as rounding allows". The judge decides if that is enough.
     "Search_Direction_Becomes_Too_Small": Status.CONVERGED,
+    "User_Requested_Stop": Status.CONVERGED,
     "Solved_To_Acceptable_Level": Status.INACCURATE,
     "Infeasible_Problem_Detected": Status.INFEASIBLE,
     "Maximum_Iterations_Exceeded": Status.MAX_ITERATIONS,
@@ -120,23 +123,36 @@ def solve_nlp(
     shortfall: Callable[[Fields], float] | None = None,
     *,
     ours: bool = False,
+    iterates: Iterates | None = None,
 ) -> Result:
     """Build an NLP and solve it; `options` override the NLP's own.
 
-    While its answer has a `shortfall`, IPOPT goes on, unless `options` say when to stop. All its
-    steps count, and the answer with the least shortfall stands. A built-in NLP is `ours`.
+    While its answer has a `shortfall`, IPOPT goes on, unless `options` say when to stop. Once
+    it has none, IPOPT stops if it stagnates. All its steps count, and the answer with the least
+    shortfall stands. The steps up to it are added to `iterates`. A built-in NLP is `ours`.
     """
     engine, began = choose_engine(engine), solver_clock()
     nlp = as_nlp(build())
     own = nlp.options if ours else typed(nlp.options)
-    runs = _Runs(nlp, engine, own, typed(options), shortfall)
+    told_when_to_stop = {*options, *(() if ours else own)} & _STOPPING_OPTIONS
+    may_go_on = shortfall is not None and not told_when_to_stop
+    runs = _Runs(nlp, engine, own, typed(options), shortfall, iterates)
+    runs.may_stop_early = may_go_on
     if shortfall and not ours:
         runs.scale_objective()
     first = runs.prepared({}, {})
     runs.result.build_seconds = solver_clock() - began
+    _run(runs, first, may_go_on=may_go_on, ours=ours)
+    if iterates is not None:
+        iterates.read = nlp.read
+        iterates.drop_after(runs.answered_at)
+    return runs.result
+
+
+def _run(runs: "_Runs", first: Engine, *, may_go_on: bool, ours: bool) -> None:
     end = runs.finish(first)
-    if shortfall is None or {*options, *(() if ours else own)} & _STOPPING_OPTIONS:
-        return runs.result
+    if not may_go_on:
+        return
     goal = runs.settings.get("compl_inf_tol", runs.settings["tol"])
     finished = _status(end) in (Status.CONVERGED, Status.INACCURATE)
     for count in range(1, _CONTINUATIONS + 1):
@@ -155,7 +171,6 @@ def solve_nlp(
     # A user's NLP may be so badly scaled that IPOPT even takes it for infeasible.
     if runs.least and not ours and _status(end) not in (Status.TIMEOUT, Status.OUT_OF_MEMORY):
         runs.finish_scaled()
-    return runs.result
 
 
 def _goal(complementarity: float) -> dict[str, float]:
@@ -176,7 +191,10 @@ class _Runs:
         own: Mapping[str, Any],
         options: Mapping[str, Any],
         shortfall: Callable[[Fields], float] | None,
+        iterates: Iterates | None,
     ) -> None:
+        self._iterates, self._seen, self.answered_at = iterates, 0, 0
+        self._stagnation, self.may_stop_early = Stagnation(), False
         self._nlp, self._options, self._shortfall = nlp, options, shortfall
         self._expressions, self._numbers = nlp.stacked()
         self._driver, self._started = engine_class(engine), False
@@ -192,7 +210,7 @@ class _Runs:
 
     def prepared(self, settings: dict[str, Any], start: dict[str, Array]) -> Engine:
         settings = overridden(self.settings | settings, self._options)
-        return self._driver(self._expressions, self._numbers | start, settings)
+        return self._driver(self._expressions, self._numbers | start, settings, self._watch)
 
     def finish(self, ipopt: Engine) -> Termination:
         return self._account_for(ipopt.solve())
@@ -207,7 +225,17 @@ class _Runs:
             if self.least:
                 scaled = ScaledNlp(nlp, self._best.x, nlp.sizes(self._best.x))
                 settings = overridden(settings, self._options)
-                self._account_for(scaled.solve(settings, engine=self.result.engine))
+                end = scaled.solve(settings, engine=self.result.engine, watch=self._watch)
+                self._account_for(end)
+
+    def _watch(self, now: Termination) -> bool:
+        """Keep the iterate. Stop a run that stagnates, but only at an answer with no shortfall."""
+        self._seen += 1
+        if self._iterates is not None:
+            self._iterates.add(self.result.iterations, lambda: now)
+        if not (self.may_stop_early and self._shortfall and self._stagnation.reached(now.x)):
+            return False
+        return self._shortfall(self._nlp.read(now)) == 0
 
     def _account_for(self, end: Termination) -> Termination:
         nlp, result = self._nlp, self.result
@@ -215,10 +243,14 @@ class _Runs:
         steps = end.history[1:] if result.history else end.history
         result.history += [replace(s, iteration=s.iteration + result.iterations) for s in steps]
         result.iterations += end.iterations
+        if self._iterates is not None:
+            # The engines do not show the steps of a restoration phase, so count from the end.
+            self._iterates.renumber(self._seen, result.iterations)
+        self._seen, self._stagnation = 0, Stagnation()
         fields = nlp.read(end)
         shortfall = self._shortfall(fields) if self._shortfall else 0.0
         if not self._started or shortfall < self.least:
-            self._started, self._best = True, end
+            self._started, self._best, self.answered_at = True, end, result.iterations
             result.fields, result.status, self.least = fields, _status(end), shortfall
             result.message = "" if end.reason == "Solve_Succeeded" else f"IPOPT: {end.description}"
         return end

@@ -9,7 +9,7 @@ import numpy as np
 
 from ssncompare.arrays import Array
 from ssncompare.nlp.derivatives import Derivatives
-from ssncompare.nlp.engines import Termination, engine_class
+from ssncompare.nlp.engines import Termination, Watch, engine_class
 from ssncompare.nlp.options import DEFAULT_OPTIONS, NEAR_A_SOLUTION
 
 _STOP_ON_A_SHORT_STEP = {
@@ -60,6 +60,7 @@ class ScaledNlp:
         *,
         radius: float = np.inf,
         engine: str | None = None,
+        watch: Watch | None = None,
     ) -> Termination:
         """Add the proximal term ½ Σ wᵢ dᵢ² to the objective, with w in units of `changes`.
 
@@ -77,7 +78,12 @@ class ScaledNlp:
         numbers["x0"] = 0 * centre if start is None else (start - centre) / sizes
         expressions = {"x": d, "f": f / self._unit, "g": g / casadi.DM(self._rows)}
         options = DEFAULT_OPTIONS | _STOP_ON_A_SHORT_STEP | dict(settings)
-        end = engine_class(engine)(expressions, numbers, options).solve()
+        scaled_watch = (lambda now: watch(self._unscaled(now))) if watch else None
+        ipopt = engine_class(engine)(expressions, numbers, options, scaled_watch)
+        return self._unscaled(ipopt.solve())
+
+    def _unscaled(self, end: Termination) -> Termination:
+        centre, sizes = self.centre, self.sizes
         return replace(
             end,
             x=centre + sizes * end.x,

@@ -8,7 +8,7 @@ RUN_COLUMNS = [
     *("model", "problem", "parameters", "solver", "side", "n", "h", "unknowns", "engine"),
     *("status", "message"),
     *("iterations", "outer_iterations", "coarse_iterations", "linear_iterations"),
-    *("factorisations", "operator_solves"),
+    *("factorisations", "operator_solves", "iterations_to_tolerance"),
     *("objective", "residual", "error_bound", "error_scale", "absolute_floor"),
     *("norm", "objective_size", "objective_scale", "regularised", "own_mesh"),
     *("difference", "objective_difference", "agrees", "second_opinion"),
@@ -34,6 +34,6 @@ TEXT |= {"error_kind", "error_in", "verdict", "counts", "reason", "rate", "order
 TEXT |= {"verdict_to_tolerance", "second_opinion"}
 WHOLE = {"n", "unknowns", "iterations", "outer_iterations", "coarse_iterations"}
 WHOLE |= {"linear_iterations", "iteration", "stage", "active", "failures", "next_size"}
-WHOLE |= {"factorisations", "operator_solves", "unjudged"}
+WHOLE |= {"factorisations", "operator_solves", "unjudged", "iterations_to_tolerance"}
 BOOLEAN = {"falling", "finite_termination", "agrees", "regularised", "absolute_floor"}
 BOOLEAN |= {"own_mesh"}

@@ -42,6 +42,7 @@ def ssn(
     problem: ExitTime, options: NewtonOptions, coarse: Coarse[ExitTime] | None = None
 ) -> Result:
     log = Log(options.max_iterations)
+    log.snapshot = lambda point: point.at.fields()
     if problem.arrived:
         log.record_start(0.0, None)
         return log.result(problem.at_rest(), Status.CONVERGED)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.linalg.iterates import keep_iterate
 from ssncompare.linalg.krylov import conjugate_gradients
 from ssncompare.linalg.tensor import outer_product
 from ssncompare.linalg.work import count_factorisation, count_solves
@@ -125,6 +126,7 @@ def ssn_paper(problem: L1Fitting, options: L1FittingOptions) -> Result:
     """Reduce β while the system stays solvable. An open α takes a whole path for each update."""
     log = Log(options.max_iterations)
     system = SmoothedDual(problem, options.penalty, log)
+    log.snapshot = lambda point: system.fields(point.x)
     choice = AlphaChoice(problem)
     if not choice.open:
         return _result(_follow_beta(system, choice.alpha, options), log)
@@ -177,6 +179,7 @@ def _keep_beta(
 
 def _result(fields: Fields, log: Log) -> Result:
     if fields:
+        keep_iterate(lambda: fields)  # The last stage may have failed, and been taken back.
         return log.result(fields, Status.CONVERGED)
     if log.exhausted:
         return log.result(fields, Status.MAX_ITERATIONS)

@@ -93,6 +93,7 @@ def ssn(
         None if coarse is None else coarse.result.fields["alpha"],
     )
     system = Huber(problem, AlphaChoice(problem, guess), log)
+    log.snapshot = system.answer
     start = np.zeros(system.kernel.gains.size)
     if coarse is None:
         penalty = on_every_grid(lambda grid: _penalty(grid, grid.observations, 1.0), problem)

@@ -59,6 +59,7 @@ def ssn(
     step_solver = FourthOrderStep(problem.statement, solver)
     penalised = AugmentedLagrangian(form, step_solver, log, Heuristics(accuracy=0.1))
     support = Support(problem, form, solver)
+    log.snapshot = lambda point: {"state": problem.target - operator.apply_adjoint(point.x)}
 
     def finish(start: Partition) -> Outcome[Partition]:
         log.begin_stage()

@@ -115,6 +115,7 @@ def ssn_paper(problem: MinimalInvasion, options: InvasionOptions) -> Result:
     Full steps can cycle. A stage in which they do is solved again with a line search.
     """
     reduced, log = problem.reduced, Log(options.max_iterations)
+    log.snapshot = lambda point: {"control": point.x[: reduced.size - 1] / problem.alpha**0.5}
     x, penalty = np.zeros(reduced.size + len(reduced.limits) + 1), options.gamma
     stages, damped_stages, status, message = [], 0, None, ""
 
@@ -158,6 +159,7 @@ def ssn(
 ) -> Result:
     """Follow the Moreau-Yosida path until few bounds are violated, then finish exactly."""
     reduced, log = problem.reduced, Log(options.max_iterations)
+    log.snapshot = lambda point: {"control": point.x[: reduced.size - 1] / problem.alpha**0.5}
     onset = on_every_grid(_onset, problem)
     start, first = np.zeros(reduced.size), 100 * onset
     if coarse is not None:

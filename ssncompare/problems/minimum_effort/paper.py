@@ -104,6 +104,7 @@ class PathFollower:
         self.equation_norms: list[tuple[float, float]] = []
 
     def run(self) -> Result:
+        self.log.snapshot = lambda point: point.fields
         first = self.options.first_beta
         outcome = self._follow(first)
         # The paper takes its first β to be large enough, which depends on the data's scale.

@@ -7,6 +7,7 @@ last control, which makes it the proximal point method, and so it ends at a fini
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.linalg.iterates import StatementFields
 from ssncompare.newton.adjoint_dual import FourthOrderStep, MaximumNormPiece, adjoint_dual
 from ssncompare.newton.augmented_lagrangian import AugmentedLagrangian, Heuristics, Iterate
 from ssncompare.newton.continuation import on_every_grid
@@ -29,6 +30,7 @@ def ssn(
         Log(options.max_iterations),
         Heuristics(carry=True, accuracy=0.7),
     )
+    system.log.snapshot = lambda point: StatementFields(control=point.carried[0], adjoint=point.x)
     if coarse is None:
         start = system.start(np.zeros(problem.unknowns))
         penalty = on_every_grid(_wide_penalty, problem) / 10

@@ -12,7 +12,7 @@ from ssncompare.newton.augmented_lagrangian import (
     Iterate,
 )
 from ssncompare.newton.continuation import on_every_grid
-from ssncompare.newton.energy import energy_form
+from ssncompare.newton.energy import energy_form, energy_snapshot
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import newton
 from ssncompare.newton.method_of_multipliers import method_of_multipliers
@@ -39,7 +39,7 @@ class EllipticStep:
 
 def lagrangian(problem: Obstacle, log: Log) -> AugmentedLagrangian:
     """The penalty acts in the norm of L²."""
-    form = energy_form(problem.statement, [problem.weights])
+    form, log.snapshot = energy_form(problem.statement, [problem.weights]), energy_snapshot
     return AugmentedLagrangian(form, EllipticStep(problem), log, Heuristics(accuracy=0.1))
 
 
@@ -92,6 +92,7 @@ def al(problem: Obstacle, options: NewtonOptions) -> Result:
 
 
 def _finish(system: Contact, start: Array, log: Log, options: NewtonOptions) -> Result:
+    log.snapshot = energy_snapshot
     outcome = newton(system, start, log, options.tolerance)
     return log.result({"state": system.problem.origin + outcome.point.x}, outcome.status)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.linalg.iterates import StatementFields
 from ssncompare.newton.augmented_lagrangian import Heuristics
 from ssncompare.newton.continuation import on_every_grid
 from ssncompare.newton.control import GAP_TOLERANCE
@@ -36,6 +37,7 @@ def joint_method(problem: Problem, options: ControlOptions) -> Result:
     log, goal = Log(options.max_iterations), GAP_TOLERANCE * options.tolerance
     statement, least = problem.statement, problem.data.alpha
     system = state_bounds(problem, log, Heuristics(carry=True, accuracy=1e-6))
+    log.snapshot = lambda point: StatementFields(system.fields(point))
     point, reference = system.point_at(first_guess(problem)), np.inf
     multiplier, centre = np.zeros(statement.states), np.zeros(statement.controls)
     first = options.first_alpha or 6 * on_every_grid(control_curvature, problem)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ssncompare.arrays import Array, Fields, Indices
 from ssncompare.judge.stopping import SubproblemTest
+from ssncompare.linalg.iterates import StatementFields
 from ssncompare.newton.augmented_lagrangian import Heuristics
 from ssncompare.newton.continuation import on_every_grid
 from ssncompare.newton.control import GAP_TOLERANCE, solve_control
@@ -76,6 +77,7 @@ def _with_state_bounds(
     problem: Problem, log: Log, tolerance: float, start: Fields | None
 ) -> Result:
     system = state_bounds(problem, log, Heuristics(carry=True, accuracy=0.5))
+    log.snapshot = lambda point: StatementFields(system.fields(point))
     return method_of_multipliers(
         problem,
         system,

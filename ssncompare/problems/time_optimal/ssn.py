@@ -6,16 +6,23 @@ sweep has ruled out every earlier time.
 """
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
-from ssncompare.arrays import Array
+from ssncompare.arrays import Array, Fields
+from ssncompare.linalg.iterates import keep_iterate
 from ssncompare.model.schema import NewtonOptions
 from ssncompare.newton.log import Log
 from ssncompare.newton.nested import Coarse, nested
 from ssncompare.problems.time_optimal.fixed_time import FixedTime
 from ssncompare.problems.time_optimal.problem import TimeOptimal
-from ssncompare.problems.time_optimal.regularised import Extremal, regularised_path, trusted_change
+from ssncompare.problems.time_optimal.regularised import (
+    Extremal,
+    Iterate,
+    regularised_path,
+    trusted_change,
+)
 from ssncompare.problems.time_optimal.shooting import Shooting
 from ssncompare.problems.time_optimal.sweep import Sweep
 from ssncompare.result import Result, Status
@@ -52,11 +59,13 @@ def _solve(
     only_a_start: bool = False,
 ) -> Result:
     log, shooting = Log(options.max_iterations), Shooting(problem)
+    log.snapshot = partial(_snapshot, shooting)
     if problem.horizon.time == 0:
         log.record_start(0.0, None)
         idle = Extremal(0.0, np.zeros(problem.n * problem.inputs), np.zeros(problem.states))
         return _success(shooting, idle, [], log)
 
+    keep_iterate(dict)  # There is no extremal yet.
     sweep, best = Sweep(shooting, log), None
     if coarse is not None:
         with suppress(np.linalg.LinAlgError):
@@ -79,6 +88,12 @@ def _solve(
             if found is not None and _EARLIER * sweep.tau <= found.tau < limit:
                 best = found
     return _result(sweep, best, complete=sweep.tau >= _limit(problem, best))
+
+
+def _snapshot(shooting: Shooting, point: object) -> Fields | None:
+    """The steps at a fixed time only prepare the next extremal, or confirm the last one."""
+    extremal = point.extremal if isinstance(point, Iterate) else point
+    return shooting.fields(*extremal) if isinstance(extremal, Extremal) else None
 
 
 def _limit(problem: TimeOptimal, best: Extremal | None) -> float:
@@ -125,6 +140,7 @@ def _finish(
         guess = Extremal(tau, found.control, found.multiplier)
         residual = max(shooting.problem.residual(shooting.fields(*guess)).values())
         log.record_step(residual, 1.0, int(np.count_nonzero(np.abs(guess.control) == 1)))
+        log.keep(guess)
         if residual <= tolerance:
             return guess
     return None
@@ -143,6 +159,7 @@ def _prolonged(problem: TimeOptimal, coarse: Coarse[TimeOptimal]) -> Extremal:
 
 
 def _success(shooting: Shooting, best: Extremal, separators: list[Array], log: Log) -> Result:
+    log.keep(best)
     path = {"multiplier": best.multiplier, "separators": separators}
     return log.result(shooting.fields(*best), Status.CONVERGED, path=path)
 

@@ -6,13 +6,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ssncompare.arrays import Array, Fields
+from ssncompare.linalg.iterates import StatementFields
 from ssncompare.model.schema import NewtonOptions
 from ssncompare.newton.augmented_lagrangian import (
     AugmentedLagrangian,
     Heuristics,
 )
 from ssncompare.newton.continuation import on_every_grid
-from ssncompare.newton.energy import energy_fields, energy_form
+from ssncompare.newton.energy import energy_fields, energy_form, energy_snapshot
 from ssncompare.newton.log import Log
 from ssncompare.newton.loop import Point, System, newton
 from ssncompare.newton.method_of_multipliers import method_of_multipliers
@@ -55,6 +56,7 @@ def _solve(
 ) -> Result:
     heuristics = Heuristics(carry=True, full_steps=10, accuracy=accuracy)
     system = lagrangian(problem, Log(options.max_iterations), heuristics)
+    system.log.snapshot = energy_snapshot
     if coarse is None:
         start = system.start(np.zeros(problem.unknowns))
         penalty = on_every_grid(_gentle_penalty, problem)
@@ -134,6 +136,7 @@ def uzawa(problem: Problem, options: NewtonOptions) -> Result:
     """The explicit update of λ. Its steps reuse one factor, but it may need thousands."""
     limit_given = "max_iterations" in options.model_fields_set
     log = Log(options.max_iterations if limit_given else _UZAWA_STEPS)
+    log.snapshot = lambda point: StatementFields(x=point.primal)
     system = Uzawa(problem, options.tolerance)
     outcome = newton(system, np.zeros_like(system.weights), log, options.tolerance)
     return log.result(system.answer(outcome.point.primal, outcome.point.x), outcome.status)

@@ -63,6 +63,7 @@ class Judged:
     additions: Additions = field(default_factory=Additions)
     unknowns: int | None = None
     """In place of the problem's number."""
+    iterations_to_tolerance: int | None = None
 
     @property
     def answer(self) -> Answer:
@@ -85,6 +86,7 @@ class Judged:
         row |= {"seconds": self.seconds, "build_seconds": result.build_seconds}
         for name in ("iterations", "outer_iterations", "coarse_iterations", "linear_iterations"):
             row[name] = getattr(result, name)
+        row["iterations_to_tolerance"] = self.iterations_to_tolerance
         if self.errors:
             name, error = next(iter(self.errors.items()))
             row |= {"error": error, "error_kind": "exact", "error_in": name}

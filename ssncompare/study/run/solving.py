@@ -1,5 +1,7 @@
 """One run in this process: the solver's starts, the books on its work, and a second opinion."""
 
+from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -7,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ssncompare.arrays import Fields
-from ssncompare.linalg.kernels import solver_clock
-from ssncompare.linalg.work import metered
+from ssncompare.linalg.iterates import Iterates, keeping
+from ssncompare.linalg.kernels import off_the_clock, solver_clock
 from ssncompare.problems.base import Problem
 from ssncompare.problems.builtin import BuiltinProblem, Start
 from ssncompare.problems.plain import PlainProblem
@@ -19,6 +21,7 @@ from ssncompare.result import Result, Status
 from ssncompare.study.conclude.agreement import OBJECTIVE_LIMIT, Opinion, distance
 from ssncompare.study.plan.case import Case, Solver
 from ssncompare.study.run.judge import Judged, judge
+from ssncompare.study.run.tolerance import steps_to_tolerance
 from ssncompare.study.run.unjudged import unjudged
 
 _REVIEW_LEGS = 3
@@ -62,13 +65,11 @@ class _Referee:
     """Tells IPOPT whether to go on. Its time is the judge's, and not IPOPT's."""
 
     problem: Problem
-    seconds: float = 0.0
 
     def __call__(self, fields: Fields) -> float:
         """The residual of an answer that falls short, and else 0."""
-        began = solver_clock()
-        judged = judge(self.problem, Result(fields, 0), 0.0)
-        self.seconds += solver_clock() - began
+        with off_the_clock():
+            judged = judge(self.problem, Result(fields, 0), 0.0)
         accepted = judged.status == Status.CONVERGED
         if accepted and isinstance(self.problem, PlainProblem | StatedProblem):
             return self.problem.shortfall(fields)
@@ -86,6 +87,10 @@ class _Runs:
     _made: list[Judged] = field(default_factory=list)
 
     def solve(self, problem: Problem) -> Judged:
+        with closing(Iterates()) as iterates:
+            return self._solve(problem, iterates)
+
+    def _solve(self, problem: Problem, iterates: Iterates) -> Judged:
         case, solver = self.case, self.solver
         ours, plain = solver.function is None, isinstance(problem, PlainProblem)
         stated = isinstance(problem, StatedProblem)  # Its judge has a copy of the data.
@@ -102,16 +107,17 @@ class _Runs:
             from ssncompare.nlp.ipopt import solve_nlp
 
             engine = choose_engine(self.engine)
-            run = partial(solve_nlp, run, case.ipopt_options, engine, referee, ours=ours)
+            run = partial(
+                solve_nlp, run, case.ipopt_options, engine, referee, ours=ours, iterates=iterates
+            )
         began = solver_clock()
         try:
-            with metered() as work:
+            with keeping(iterates if solver.side == "newton" else None) as work:
                 result = run()
         except np.linalg.LinAlgError as error:
             message = f"a linear solve failed: {error}"
             result = Result({}, 0, Status.DIVERGED, message=message, engine="")
         seconds = solver_clock() - began
-        seconds -= referee.seconds if referee else 0.0
         if not isinstance(result, Result):
             raise TypeError(f"the solver must return a Result, not {type(result).__name__}")
         if not ours and (fault := _contradiction(result)):
@@ -128,6 +134,10 @@ class _Runs:
             return unjudged(problem, result, seconds)
         self._made.append(judge(problem, result, seconds, regularised=solver.regularised))
         self._made[-1].feasible = solver.side == "ipopt" and result.converged
+        if self._made[-1].status == Status.CONVERGED:
+            seen_all = solver.side == "ipopt" or work.steps == _steps(result)
+            with off_the_clock():
+                _count_to_tolerance(self._made[-1], iterates if seen_all else Iterates())
         return self._made[-1]
 
     def best_of_starts(self, problem: BuiltinProblem[Any], first: Judged) -> Judged:
@@ -154,10 +164,26 @@ class _Runs:
         return best
 
 
+def _count_to_tolerance(judged: Judged, kept: Iterates) -> None:
+    result = judged.result
+    if len(result.iterates):
+        count = steps_to_tolerance(judged, reversed([*enumerate(result.iterates)]))
+    else:
+        count = steps_to_tolerance(judged, kept.backwards(), result.coarse_iterations or 0)
+    judged.iterations_to_tolerance = count
+
+
 def _contradiction(result: Result) -> str | None:
     """A history may leave steps out, but cannot hold more than were counted."""
     if result.status == Status.UNJUDGED:
         return "a solver cannot return the status unjudged; give the model a max_judged_size"
+    if (count := len(result.iterates)) not in (0, result.iterations + 1):
+        return (
+            f"the solver's count is {result.iterations}, but it returns {count} iterates; "
+            "give the start and the fields after each step"
+        )
+    if not all(isinstance(iterate, Mapping) for iterate in result.iterates):
+        return "each of the solver's iterates must be a dict of fields, like its answer"
     if not (history := result.history):
         return None
     numbers = [step.iteration for step in history]
