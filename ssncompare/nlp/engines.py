@@ -116,7 +116,7 @@ class CasadiEngine:
         )
 
 
-class _Watcher(casadi.Callback):  # type: ignore[misc]
+class _Watcher(casadi.Callback):
     """Hands the iterates of CasADi's IPOPT to a watch. It omits a restoration phase."""
 
     def __init__(self, variables: int, rows: int, watch: Watch) -> None:
