@@ -20,7 +20,7 @@ from ssncompare.problems.translated import ControlProblem, EnergyProblem, Transl
 from ssncompare.result import Result, Status
 from ssncompare.space.panels import Panel
 from ssncompare.space.sample import Sample
-from ssncompare.space.scale import FLOOR, ratio
+from ssncompare.space.scale import FLOOR, ratio, variation
 from ssncompare.space.scattered_pictures import scattered_pictures
 from ssncompare.statement.control import ControlStatement
 from ssncompare.statement.energy import EnergyStatement
@@ -264,12 +264,13 @@ class StatedControl(StatedProblem, ControlProblem):
         given = self.to_statement(fields)
         level = np.full(self.statement.controls, np.median(given["control"]))
         kept = {name: each for name, each in given.items() if name not in ("state", "adjoint")}
-        candidates += self._enclosures(kept | {"control": level})
-        proofs = [each for each in candidates if each.proved and not np.ptp(each.centre)]
-        best = min(proofs, key=lambda each: each.radius, default=None)
-        if best and best.certificate and best.radius <= ERROR_LIMIT * FLOOR * self.data_size:
-            rigid = self._rigidity.variation(best.certificate) <= self.resolution
-            yield best._replace(constant=rigid)
+        candidates += [*self._enclosures(kept | {"control": level}), *self._enclosures(given)]
+        for each in candidates:
+            spread = variation(each.centre, self._control_weights)
+            near = each.proved and each.radius <= ERROR_LIMIT * FLOOR * self.data_size
+            if near and each.certificate and spread <= self.resolution:
+                rigid = spread + self._rigidity.variation(each.certificate) <= self.resolution
+                yield each._replace(constant=rigid)
 
     @cached_property
     def _rigidity(self) -> Rigidity:
