@@ -49,15 +49,15 @@ def method_of_multipliers(
     its `answer`, and ends once that residual is within the tolerance.
 
     Full steps and carried multipliers are fast, but need not converge. If they make no progress,
-    the method goes back to its best iterate, and continues with the heuristics `fallback`.
+    the method goes back to its best iterate and its first penalty, with the heuristics `fallback`.
     """
     log, least, stagnant, retreats = system.log, np.full(2, np.inf), 0, 0
     best: tuple[float, Fields] = np.inf, {}
-    safe_point, safe_penalty, idle_steps = point, penalty, 0
+    safe_point, first_penalty, idle_steps = point, penalty, 0
     while stagnant < _STAGNATION_WINDOW:
         if fallback and idle_steps >= _PATIENCE:
             system.heuristics, fallback = fallback, None
-            point, penalty, stagnant, retreats = safe_point, safe_penalty, 0, 0
+            point, penalty, stagnant, retreats = safe_point, first_penalty, 0, 0
         log.begin_stage(penalty)
         may_retreat = retreats < _MAX_RETREATS
         outcome = system.solve_stage(
@@ -89,7 +89,7 @@ def method_of_multipliers(
         halved = residuals < least / 2
         least[halved], stagnant = residuals[halved], 0 if halved.any() else stagnant + 1
         if halved.any():
-            safe_point, safe_penalty, idle_steps = point, penalty, 0
+            safe_point, idle_steps = point, 0
         # The increments' rounding can solve the stage while x itself stays off the kinks.
         if np.isfinite(judged) and (stagnant + 1) % _REFRESH_WINDOW == 0:
             point.drifted = True

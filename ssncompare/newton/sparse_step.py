@@ -56,7 +56,7 @@ class NewtonMatrix:
         entries = constant.tocoo()
         kept = entries.data != 0
         positions = self._positions(entries.row[kept], entries.col[kept])
-        self._constant = np.bincount(positions, entries.data[kept], self._matrix.nnz)
+        self._constant = np.bincount(positions, entries.data[kept], self._matrix.nnz).astype(float)
         self._assemblies = [self._assembly(summand) for summand in self._summands]
 
     def assemble(self, derivatives: Sequence[Derivative]) -> Sparse:
