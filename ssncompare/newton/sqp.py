@@ -19,6 +19,7 @@ Subproblem = Callable[[ControlStatement, Fields, float], tuple[Fields, Status]]
 
 _MAX_SUBPROBLEMS = 200
 _ANDERSON_DEPTH = 6
+_SHORTEST_STEP = 1e-6
 _FIELDS = ("state", "control", "adjoint")
 
 
@@ -36,6 +37,7 @@ class Sqp:
         response = sizes.control * norm(sizes.unit_response, self._weights)
         self._state_size = max(response, 1e-3 * norm(sizes.uncontrolled, self._weights)) or 1.0
         self._past: deque[tuple[Array, Fields]] = deque(maxlen=_ANDERSON_DEPTH)
+        self._stuck = False
 
     def solve(self, solve: Subproblem, fields: Fields, tolerance: float) -> tuple[Fields, Status]:
         residual, best, forcing = 1.0, 1.0, 0.1
@@ -113,4 +115,8 @@ class Sqp:
             return proposal | {k: (1 - length) * fields[k] + length * proposal[k] for k in _FIELDS}
 
         change = statement.control_norm(proposal["control"] - fields["control"])
-        return backtrack(between, merit, fields, -statement.convexity * change**2)[1]
+        length, found = backtrack(between, merit, fields, -statement.convexity * change**2)
+        # An inexact or extrapolated point can break the bounds, which the merit does not see. Then
+        # even a more accurate proposal is no better by it, and is taken all the same.
+        stuck_before, self._stuck = self._stuck, length < _SHORTEST_STEP
+        return proposal if stuck_before and self._stuck and np.isfinite(merit(proposal)) else found
