@@ -17,10 +17,10 @@ from ssncompare.study.conclude.agreement import FIELD_LIMIT, OBJECTIVE_LIMIT, An
 from ssncompare.study.plan.model_file import load_model_file
 from ssncompare.study.record import Record
 from ssncompare.study.run.solving import solve_and_judge
-from stress import dynamics, on_domains
+from stress import controls, dynamics, on_domains
 from stress.drawing import Dice, Draw, Units
 
-FAMILIES = on_domains.FAMILIES | dynamics.FAMILIES
+FAMILIES = on_domains.FAMILIES | controls.FAMILIES | dynamics.FAMILIES
 LARGE_EVERY = 34
 """The last of every so many models of a problem is drawn on a large grid."""
 _PYOMO_SHARE = 0.15
@@ -205,4 +205,6 @@ def _document(problem: str, draw: Draw, solvers: list[str]) -> str:
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_toml(each)}" for key, each in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
     return json.dumps(value)
