@@ -12,6 +12,7 @@ import pytest
 from support import attempt, solved
 
 from ssncompare.space.sample import norm
+from ssncompare.study.plan.model_file import load_model_file
 from ssncompare.study.run.judge import judge
 
 WAVE = "sin(2*pi*x) * sin(2*pi*y) * exp(2*x) / 6"
@@ -127,11 +128,23 @@ PROVED = [obstacle, bingham, denoising, friction, control, state_bounds, bang_ba
 PROVED += [measure, effort, invasion, l1_fitting]
 FAMILIES = [*PROVED, semilinear, time_optimal, exit_time]
 OFFSETS = {obstacle: 1, denoising: 1, bang_bang: 0, time_optimal: [1, 0], exit_time: [1, 0]}
-"""By family, the share of the offset that reaches the compared field."""
+"""By family, the share of the offset that reaches the state."""
+ORIGINS = {time_optimal: "goal", exit_time: "start"}
+"""An ODE's states are compared as distances from this point, if the offset exceeds 100 units."""
 
 # The offset is in units. The first cases are the ends of the ranges.
 CASES = [(1.0, 0.0, 0.0), (1.0, 1e6, 0.0), (1.0, 0.0, 1e10), (1e-9, 0.0, 0.0), (1e11, 0.0, 0.0)]
 CASES += (10 ** np.random.default_rng(0).uniform([-9, 0, 0], [11, 6, 10], (3, 3))).tolist()
+
+
+def member(family, unit, offset, load):
+    return family(unit, unit * offset if family in OFFSETS else 0.0, load)
+
+
+def distinct_cases(family):
+    """A family that ignores the offset or the load gives the same model for several cases."""
+    models = [member(family, *case) for case in CASES]
+    return [case for k, case in enumerate(CASES) if models[k] not in models[:k]]
 
 
 @cache
@@ -142,22 +155,29 @@ def plain(family):
 
 class Attack:
     def __init__(self, family, unit, offset, load):
-        offset = unit * offset if family in OFFSETS else 0.0
-        self.family, (self.model, self.n, self.settings) = family, family(unit, offset, load)
-        self.run, reference = self.attempt(), plain(family)
-        self.level = offset * np.array(OFFSETS.get(family, 0))
+        self.family, (self.model, self.n, self.settings) = (
+            family,
+            member(family, unit, offset, load),
+        )
+        self.run, reference = attempt(self.model, self.n, "ssn", self.settings), plain(family)
+        self.level = unit * offset * np.array(OFFSETS.get(family, 0))
+        shifted = family in ORIGINS and offset > 100
+        self.origin = np.array(self.settings[ORIGINS[family]]) if shifted else 0.0
         self.truth, self.weights = unit * reference.sample.values, reference.sample.weights
         self.scale = unit * reference.scale.size
         self.doubt = np.nan_to_num(reference.error_bound, nan=1e-7)
 
-    def attempt(self, **settings):
-        return attempt(self.model, self.n, "ssn", self.settings | settings)
+    def after(self, steps):
+        """The solver's fields if it is cut off after so many steps, on the assembled problem."""
+        settings = self.settings | {"options.ssn.max_iterations": steps}
+        case = load_model_file(self.model, settings, [self.n], ["ssn"])
+        return case.function_of(case.solvers[0])(self.run.problem).fields
 
     def check(self, fields):
         """Judge the fields, and hold the verdict against the truth. True if they are accepted."""
         problem = self.run.problem
         judged = judge(problem, replace(self.run.result, fields=fields), 0.0)
-        values = problem.compared(fields).values - self.level
+        values = problem.compared(fields).values - (self.level - self.origin)
         error = norm(values - self.truth, self.weights) / self.scale - self.doubt
         assert not judged.error_bound < error * (1 - 1e-6)
         assert judged.status != "converged" or error <= 1e-5
@@ -175,7 +195,7 @@ class Attack:
 
 @pytest.fixture(
     scope="module",
-    params=[(f, *c) for f in FAMILIES for c in CASES],
+    params=[(f, *c) for f in FAMILIES for c in distinct_cases(f)],
     ids=lambda p: f"{p[0].__name__}-{p[1]:.0e}-{p[2]:.0e}-{p[3]:.0e}",
 )
 def attack(request):
@@ -195,20 +215,21 @@ def test_a_scaled_answer_is_rejected(attack, factor):
     right, scaled = attack.run.result.fields, attack.scaled(factor)
     name = next(
         k
-        for k in ("control", "state")
+        for k in ("control", "state", "displacement")
         if k in right
         and attack.run.problem.compared(right | {k: scaled[k]}).distance(attack.run.sample)
     )
     assert not attack.check(scaled)
     assert not attack.check(right | {name: scaled[name]})
+    if name == "displacement":
+        assert not attack.check(right | {"state": scaled["state"]})
     assert not attack.check({key: factor * values for key, values in right.items()})
 
 
 def test_an_early_iterate_is_rejected_or_right(attack):
     steps = attack.run.result.iterations
     limits = {1, steps // 3, steps // 2, steps - 3, steps - 2, steps - 1} & set(range(1, steps))
-    early = (attack.attempt(**{"options.ssn.max_iterations": limit}) for limit in sorted(limits))
-    verdicts = [attack.check(run.result.fields) for run in early if run.result.fields]
+    verdicts = [attack.check(fields) for fields in map(attack.after, sorted(limits)) if fields]
     assert not all(verdicts) or attack.family in (time_optimal, exit_time)
 
 
