@@ -22,11 +22,12 @@ _RATIOS = 3
 _PARAMETERS = 12
 
 
-def work_table(solved: pd.DataFrame, name: str) -> Table:
-    """Each kind of count by n, the solvers' own included."""
+def work_table(solved: pd.DataFrame, name: str, scalars: frozenset[str]) -> Table:
+    """Each kind of count by n, the solvers' own included. The problem's `scalars` are not work."""
     sizes, rows = sorted(solved["n"].unique()), []
     further = solved.columns[solved.columns.get_loc("peak_mb") + 1 :]
-    own = {column: column.replace("_", " ") for column in further if _whole(solved[column])}
+    counts = [column for column in further if column not in scalars and _whole(solved[column])]
+    own = {column: column.replace("_", " ") for column in counts}
     for solver, runs in solved.groupby("solver", sort=False):
         for column, label in (_WORK | own).items():
             if column not in runs:

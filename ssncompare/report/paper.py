@@ -56,14 +56,21 @@ def counts_over_h(tables: Tables, name: str) -> Table:
     return Table(caption, header, rows, text, groups=groups, key_columns=len(keys))
 
 
-def agreement_table(counts: Table, name: str) -> Table:
+def agreement_table(counts: Table, tables: Tables, name: str) -> Table:
     """The columns of the report's table of counts that follow the verdict."""
     columns = [*range(counts.key_columns), *range(len(counts.header) - 4, len(counts.header))]
     header, *rows = ([row[column] for column in columns] for row in (counts.header, *counts.rows))
     rows = [row for row in rows if any(row[counts.key_columns :])]
-    caption = f"Rates, relative differences between the hand-coded solvers and IPOPT, for {name}"
-    text = set(range(counts.key_columns + 2))
-    return Table(caption, header, rows, text, key_columns=counts.key_columns)
+    if counts.key_columns > 1:
+        headings, labels = parameter_columns(tables)
+        header = [header[0], *headings, *header[2:]]
+        rows = [[solver, *labels[label], *cells] for solver, label, *cells in rows]
+    caption = (
+        f"Each solver's rate of convergence for {name}, and the largest relative difference "
+        "between the hand-coded solvers and IPOPT"
+    )
+    keys = len(header) - 4
+    return Table(caption, header, rows, set(range(keys + 2)), key_columns=keys)
 
 
 def parameter_columns(tables: Tables) -> tuple[list[str], dict[str, list[str]]]:

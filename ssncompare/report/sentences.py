@@ -74,9 +74,8 @@ def about_sweep(summary: pd.DataFrame, runs: pd.DataFrame) -> str:
     if len(solved):
         least, most = solved["iterations"].min(), solved["iterations"].max()
         span = f"{least}" if least == most else f"{least} to {most}"
-        parts.append(
-            f"It took {span} steps where it converged." if parts else f"took {span} steps."
-        )
+        steps = "1 step" if span == "1" else f"{span} steps"
+        parts.append(f"It took {steps} where it converged." if parts else f"took {steps}.")
     by_verdict: dict[str, list[str]] = {}
     differing = []
     for series in summary[summary["failures"] == 0].itertuples():

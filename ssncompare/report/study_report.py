@@ -111,7 +111,8 @@ def _model_section(model: Tables, styles: Styles, write: Writer, illustrated: bo
     ]
     counts, errors = findings.counts_table(model.runs, model.summary, name), None
     write(f"tables/{anchor}-counts.tex", latex_table(paper.counts_over_h(model, name)))
-    write(f"tables/{anchor}-agreement.tex", latex_table(paper.agreement_table(counts, name)))
+    agreement = paper.agreement_table(counts, model, name)
+    write(f"tables/{anchor}-agreement.tex", latex_table(agreement))
     measured = paper.one_solvers_errors(model)
     if len(cases) == 1:
         sentences, figures = cases[0].sentences, list(cases[0].figures.values())
@@ -179,7 +180,7 @@ def _case_section(
     solved = runs[runs["status"] == Status.CONVERGED]
     newton = history.merge(solved.loc[solved["side"] == "newton", ["solver", "n"]])
     shown = {
-        "work": evidence.work_table(solved, name),
+        "work": evidence.work_table(solved, name, case.scalars),
         "ratios": evidence.ratio_table(newton, name),
     }
     sentences = {}

@@ -47,6 +47,8 @@ class Record:
     """Whether a `Command` took part."""
     own_counts: list[str] = field(default_factory=list)
     """The columns of `row` that a user's solver has given as its `counts`."""
+    scalars: list[str] = field(default_factory=list)
+    """The columns of `row` that describe the solution, and so are no counts even if whole."""
     answer: dict[str, Any] = field(default_factory=dict)
     """The fields and `points` as a `Solution` has them, unless they are too large to keep."""
 

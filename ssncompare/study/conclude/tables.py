@@ -46,6 +46,8 @@ class Tables:
     manifest: dict[str, Any]
     pictures: dict[CaseKey, list[Picture]] = field(default_factory=dict)
     errors: pd.DataFrame = field(default_factory=lambda: with_orders([], []))
+    scalars: frozenset[str] = frozenset()
+    """The columns of `runs` that describe a solution, and not a solver's work."""
 
     def of(self, model: str, parameters: str | None = None) -> "Tables":
         """The rows of one model, or of one of its cases."""

@@ -101,6 +101,7 @@ class Judged:
         row |= {"objective_size": self.objective_size, "objective_scale": self.objective_scale}
         sample = with_named_coordinates(problem, sample)
         record = Record(row, result.history, sample, problem.convex, feasible=self.feasible)
+        record.scalars = list(self.scalars)
         record.fields = self._fields() if with_fields else {}
         if isinstance(problem, PlainProblem):
             record.judge, record.sense = "nlp", problem.sense
@@ -253,7 +254,10 @@ def _keep_for_comparison(judged: Judged) -> None:
     _use_apparent_scales(judged)
     notes = [judged.message]
     if len(judged.parts) > 1:
-        listed = ", ".join(f"{name} {abs(value):.1e}" for name, value in judged.parts.items())
+        parts = dict(judged.parts)
+        if isinstance(problem, ConvexProblem) and DISTANCE in parts:
+            parts[DISTANCE] *= ERROR_LIMIT / RESIDUAL_LIMIT  # The residual holds it rescaled.
+        listed = ", ".join(f"{name} {abs(value):.1e}" for name, value in parts.items())
         notes.append(f"all parts: {listed}")
     if isinstance(problem, PlainProblem):
         notes += problem.remarks(judged.result.fields)

@@ -206,7 +206,8 @@ def read_tables(path: Path) -> Tables:
     summary = summary_table(runs, iterations, swept := swept_names(manifest["models"]))
     if (errors := _stored_errors(path, manifest["format"], runs, swept)) is None:
         errors = errors_table(runs, results.records, swept)
-    return Tables(runs, iterations, summary, manifest, results.pictures(), errors)
+    pictures, scalars = results.pictures(), results.scalars()
+    return Tables(runs, iterations, summary, manifest, pictures, errors, scalars)
 
 
 def _stored_errors(

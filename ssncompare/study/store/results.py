@@ -111,7 +111,11 @@ class Results:
             self.manifest(),
             self.pictures(),
             errors_table(runs, self.records, swept),
+            self.scalars(),
         )
+
+    def scalars(self) -> frozenset[str]:
+        return frozenset(name for record in self.records.values() for name in record.scalars)
 
     def pictures(self) -> dict[CaseKey, list[Picture]]:
         return {key: _best_pictures(self.of(key)) for key in self.entries}
