@@ -19,7 +19,7 @@ class SubproblemTest:
         statement, tracking = self._judge.statement, self._judge.statement.tracking
         if self._judge.of_control:
             scale = working_scale(fields["control"], statement.weights.diagonal())
-            scale = scale or FLOOR * statement.sizes.control
+            scale = max(scale, FLOOR * statement.sizes.control)
         else:
             scale = working_scale(
                 tracking.observation @ fields["state"], tracking.weights.diagonal()

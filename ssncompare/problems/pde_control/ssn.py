@@ -51,6 +51,12 @@ def ssn(problem: Problem, options: ControlOptions, coarse: Coarse[Problem] | Non
     fields, status = Sqp(nonlinear, statement).solve(
         subproblem, start or first_guess(problem), options.tolerance
     )
+    if status == Status.CONVERGED and statement.coupled:
+        # The error bound then holds the root of the last defect times the bounds' multiplier.
+        goal = GAP_TOLERANCE * options.tolerance
+        if _OwnTest(problem).worst(fields, goal) > goal:
+            closer, ended = Sqp(nonlinear, statement).solve(subproblem, fields, options.tolerance)
+            fields = closer if ended == Status.CONVERGED else fields
     message = "the bounds cannot be met under a linearised equation" * (status == Status.INFEASIBLE)
     return log.result(problem.from_statement(fields), status, message)
 
