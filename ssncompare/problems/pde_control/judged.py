@@ -252,10 +252,14 @@ class JudgedControl(ControlProblem, PdeProblem[DataT]):
 
     def constant_enclosures(self, fields: Fields) -> Iterator[Enclosure]:
         if self.convex:
-            return super().constant_enclosures(fields)
-        return self._enclosures(
-            self.to_statement(fields) | {"control": self.statement.least_control}
-        )
+            yield from super().constant_enclosures(fields)
+            return
+        stated = self.to_statement(fields)
+        yield from self._enclosures(stated | {"control": self.statement.least_control})
+        # The multipliers of bounds that are not active are rounding, and only spoil the estimate.
+        judge = self._judge_at(stated)
+        for each in judge.certificates({"control": self.statement.least_control}):
+            yield Enclosure(self.centre_of(each), each.radius, False, certificate=each)
 
     def _judge_at(self, stated: Fields) -> ControlJudge:
         if (nonlinear := self.translation.nonlinear) is None:
