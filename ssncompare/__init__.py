@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from ssncompare.study.plan.command import Command
     from ssncompare.study.plan.user_model import Model
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _MODULES = {
     "api.solution": ("Solution", "solve"),

@@ -109,6 +109,7 @@ def newton(
         log.record_iterate(point.x, system.watched(point), point.residual)
         if point.residual <= tolerance or (stop and stop(previous, point)):
             break
+        del previous  # An iterate holds about ten vectors, which the next step need not carry.
         if (signature := _signature(point)) in visited:
             return Outcome(point, Status.CYCLED, steps)
         visited.add(signature)

@@ -17,6 +17,7 @@ from ssncompare.arrays import Array
 from ssncompare.linalg.operators import Operator
 from ssncompare.statement.terms.base import TINY, ProximalMap, Values
 from ssncompare.statement.terms.groups import SEPARATE, Derivative, Groups
+from ssncompare.statement.terms.piecewise import L1
 from ssncompare.statement.terms.radial import Ball, GroupNorm, nonzero
 
 
@@ -129,7 +130,9 @@ class MultiplierPiece(Piece):
 
     @property
     def active(self) -> Array:
-        return self.term.active(self.argument, self._tilt, self.slope)
+        """As for a constraint, a norm is active where its multiplier is at its bound."""
+        on_a_kink = self.term.active(self.argument, self._tilt, self.slope)
+        return ~on_a_kink if isinstance(self.term, L1 | GroupNorm) else on_a_kink
 
     def predicted(self, derivative: Derivative, change: Array) -> Array:
         return self.term.project_multiplier(super().predicted(derivative, change))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ssncompare.arrays import Array, Fields, Sparse
+from ssncompare.linalg.invertible import TimeSteps
 from ssncompare.linalg.operators import Identity, assembled
 from ssncompare.linalg.stiffness import soft_diagonal
 from ssncompare.nlp.program import Optimum, Program, Values, Variable
@@ -28,13 +29,9 @@ _FAR_LEVEL = 10
 # By default IPOPT shifts a bound by 2e-12 once its slack vanishes, which adds to the duality gap.
 _OPTIONS = {"slack_move": 1e-15}
 # Predictor-corrector steps save a third of the iterations. The rows are scaled already.
-_FOR_CONTROL = {
-    "mu_oracle": "probing",
-    "corrector_type": "affine",
-    "min_refinement_steps": 0,
-    "mumps_scaling": 0,
-    "mumps_permuting_scaling": 0,
-}
+_FOR_CONTROL = {"mu_oracle": "probing", "corrector_type": "affine", "min_refinement_steps": 0}
+# On a space-time matrix, MUMPS without its own scaling delays pivots and takes twice as long.
+_FOR_STATIONARY = {"mumps_scaling": 0, "mumps_permuting_scaling": 0}
 # Faster still, but without a line search IPOPT can neither handle curvature nor find infeasibility.
 _UNGUARDED = {"mehrotra_algorithm": "yes", "corrector_type": "none", "fast_step_computation": "yes"}
 
@@ -151,9 +148,12 @@ class ControlProgram(StatementProgram):
         start: Fields | None = None,
         *,
         linear: bool = True,
-        options: Mapping[str, Any] = _FOR_CONTROL,
+        options: Mapping[str, Any] | None = None,
     ) -> None:
         """Unless it is `linear`, the caller adds functions of `state` and `control` to `rows`."""
+        if options is None:
+            in_time = isinstance(statement.equation.operator, TimeSteps)
+            options = _FOR_CONTROL if in_time else _FOR_CONTROL | _FOR_STATIONARY
         super().__init__(statement.parts, scaling or control_scaling(statement), options)
         program, equation, tracking = self.program, statement.equation, statement.tracking
         start = start or {}

@@ -9,7 +9,7 @@ from ssncompare.model.fields import Field, FormulaField
 from ssncompare.space.base import Space
 
 _TOLERATED = 0.2
-_POINTS_A_CELL, _MOST_POINTS = 64, 400_000
+_POINTS_A_CELL, _MOST_POINTS = 64, 100_000
 
 
 def unresolved(

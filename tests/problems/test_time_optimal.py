@@ -264,5 +264,5 @@ def test_pictures_show_controls_switches_states_and_the_phase_plane():
     assert np.diff(controls.marks) == pytest.approx([np.pi / np.sqrt(0.99)] * 2, abs=0.03)
     assert list(states.lines) == ["x1", "x2"]
     assert np.transpose(plane.lines["trajectory"])[0] == pytest.approx([5, 3])
-    for line in TimeOptimal.statement:
+    for line in TimeOptimal.latex:
         MathTextParser("path").parse(f"${line}$")
