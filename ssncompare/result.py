@@ -5,7 +5,13 @@ from dataclasses import KW_ONLY, dataclass, field
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
+
 from ssncompare.arrays import Fields
+from ssncompare.errors import InputError
+
+_ROUNDING = 1e-10
+"""An imaginary part of this relative size is what an inverse FFT leaves behind."""
 
 
 class Status(StrEnum):
@@ -70,3 +76,16 @@ class Result:
     @property
     def converged(self) -> bool:
         return self.status == Status.CONVERGED
+
+
+def real_part(name: str, values: Any) -> Any:
+    """A solver's values without an imaginary part, which is refused unless rounding explains it."""
+    if not np.iscomplexobj(values):
+        return values
+    array = np.asarray(values)
+    imaginary = np.abs(array.imag).max(initial=0)
+    if imaginary and not imaginary <= _ROUNDING * np.abs(array.real).max():
+        raise InputError(
+            f"{name} has imaginary parts of up to {imaginary:.1e}, but the problem is real"
+        )
+    return array.real

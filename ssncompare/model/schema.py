@@ -250,6 +250,8 @@ def _cause(error: Any) -> str:
             return str(error["ctx"]["error"])
         case "missing":
             return "this key is required" if isinstance(error["loc"][-1], str) else "it is missing"
+        case "too_short" if error["ctx"]["actual_length"] == 0:
+            return "the list is empty"
         case "model_type" | "dict_type":
             return f"expected a table, not {error['input']!r}"
     return f"{error['msg'].replace('Input should', 'it should')}, not {error['input']!r:.80}"

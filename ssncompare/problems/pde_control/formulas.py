@@ -9,17 +9,20 @@ def latex_of(data: ControlData) -> tuple[str, ...]:
     where = r"_{\Gamma}" if data.observed_on else r"_{\omega}" * (data.observed is not None)
     sparsity = in_time and in_time.group_sparsity
     inner, outer = ("t", "x") if sparsity and sparsity.over == "time" else ("x", "t")
-    cost = total(
+    running = total(
         (rf"\frac{{1}}{{2}}\|y - z\|{where}^2", data.target),
         (r"\frac{1}{2}\sum_j w_j\,(y(x_j) - z_j)^2", data.sensors),
-        (r"\frac{1}{2}\|y(T) - z_T\|^2", in_time and in_time.final_target),
         (rf"\frac{{\alpha}}{{2}}\|u{' - u_d' * bool(data.control_target)}\|^2", data.alpha),
         (r"\beta\|u\|_{L^1}", data.beta),
         (r"\frac{\varepsilon}{2}\|\nabla u\|^2", data.smoothing),
         (r"\gamma\int g(u)", data.multibang),
+    )
+    cost = total(
+        (rf"\int_0^T \left({running}\right) dt" if in_time else running, running != "0"),
+        (r"\frac{1}{2}\|y(T) - z_T\|^2", in_time and in_time.final_target),
         (rf"\mu\int \|u\|_{{L^2({inner})}}\,d{outer}", sparsity),
     )
-    control = r"\sum_j u_j b_j" if data.actuators else r"\chi u" if data.region else "u"
+    control = r"\chi " * bool(data.region) + (r"\sum_j u_j b_j" if data.actuators else "u")
     in_domain = not data.control_on
     left = total(
         (r"c\,\partial_t y", in_time),

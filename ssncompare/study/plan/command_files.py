@@ -14,15 +14,13 @@ import scipy
 from scipy import sparse
 
 from ssncompare.errors import InputError
-from ssncompare.result import Result, Status, Step
+from ssncompare.result import Result, Status, Step, real_part
 from ssncompare.statement.users import Stated
 
 _OF_BUILT_IN = ("load", "space.points", "operator.stiffness", "operator.weights")
 _DEEPEST_NESTING = 6
 _RESULT_COUNTS = ("outer_iterations", "coarse_iterations", "linear_iterations")
 _WORK_COUNTS = ("factorisations", "operator_solves")
-_ROUNDING = 1e-10
-"""An imaginary part of this relative size is what an inverse FFT leaves behind."""
 
 
 def write_input(path: Path, problem: Any) -> list[str]:
@@ -211,12 +209,7 @@ def _real(name: str, value: Any) -> Any:
     array = value.toarray().squeeze() if sparse.issparse(value) else np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise InputError(f"its `{name}` is not made of numbers")
-    imaginary = np.abs(array.imag).max(initial=0) if array.dtype.kind == "c" else 0
-    if imaginary and not imaginary <= _ROUNDING * np.abs(array.real).max():
-        raise InputError(
-            f"its `{name}` has imaginary parts of up to {imaginary:.1e}, but the problem is real"
-        )
-    return np.asarray(array.real, dtype=float)
+    return np.asarray(real_part(f"its `{name}`", array), dtype=float)
 
 
 def _count(name: str, value: Any) -> int:

@@ -17,7 +17,7 @@ from ssncompare.problems.plain import PlainProblem
 from ssncompare.problems.registry import search_function
 from ssncompare.problems.starts import Found
 from ssncompare.problems.stated.problem import StatedProblem
-from ssncompare.result import Result, Status
+from ssncompare.result import Result, Status, real_part
 from ssncompare.study.conclude.agreement import OBJECTIVE_LIMIT, Opinion, distance
 from ssncompare.study.plan.case import Case, Solver
 from ssncompare.study.run.judge import Judged, judge
@@ -120,6 +120,16 @@ class _Runs:
         seconds = solver_clock() - began
         if not isinstance(result, Result):
             raise TypeError(f"the solver must return a Result, not {type(result).__name__}")
+        if not isinstance(result.fields, Mapping):
+            raise TypeError(
+                "a Result's fields must be a dict of arrays by their names, "
+                f"not {type(result.fields).__name__}"
+            )
+        if not ours and isinstance(problem, StatedProblem | BuiltinProblem):
+            result.fields = {
+                name: real_part(f"the solver's field '{name}'", values)
+                for name, values in result.fields.items()
+            }
         if not ours and (fault := _contradiction(result)):
             return Judged(problem, result, seconds, Status.CRASHED, fault)
         # A user's solver that takes steps outside our loop does work that we cannot see.
