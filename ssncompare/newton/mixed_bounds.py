@@ -44,6 +44,7 @@ def solve_mixed_bounds(
 ) -> Result:
     """From a cold start, or from a control. It may cycle, and then does not report success."""
     problem = SaddlePoint(statement)
+    log.snapshot = problem.snapshot
     steps = SparseStep(problem.form, problem.units)
     path = AugmentedLagrangian(problem.form, steps, log, HEURISTICS)
     point = path.start(np.zeros(len(problem.units)) if start is None else problem.unknowns(start))
