@@ -76,6 +76,12 @@ def nearest_minimiser(nlp: Derivatives, x: Array, matches: Matches) -> Minimiser
     return found
 
 
+def found_again(nlp: Derivatives, x: Array) -> Array:
+    """The minimiser x from another start. The difference shows how well IPOPT has resolved it."""
+    scaled = ScaledNlp(nlp, x, nlp.sizes(x))
+    return scaled.solve(FULL_STEPS, x - _perturbation(nlp, scaled)).x
+
+
 def _from_near(nlp: Derivatives, x: Array, matches: Matches) -> Minimiser:
     scaled = ScaledNlp(nlp, x, nlp.sizes(x))
     perturbation = _perturbation(nlp, scaled)

@@ -12,7 +12,7 @@ from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Problem
 from ssncompare.result import Result
 from ssncompare.space.panels import Curves, Panel
 from ssncompare.space.sample import Sample, checked_weights, norm
-from ssncompare.space.scale import apparent_objective_scale, ratio, variation
+from ssncompare.space.scale import ROUNDING, apparent_objective_scale, ratio, variation
 
 if TYPE_CHECKING:
     from ssncompare.nlp.derivatives import Derivatives
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 FEASIBILITY = "feasibility"
 UNCHECKED = "the NLP has no variable, and so no check, for"
-_CONSTANT = 1e-8
+_CONSTANT, _RESOLVED = 1e-8, 1e-11
+"""A variation between these shares of the norm may be real, or the error of IPOPT's own run."""
 _PICTURES = 4
 
 
@@ -36,6 +37,8 @@ class _Finding(NamedTuple):
     zero_limits: dict[str, float]
     """The absolute limit on each variable that is 0 in the minimiser."""
     remarks: list[str]
+    small_variations: dict[str, float]
+    """The scale of each variable that seems constant beside its level, but is not."""
 
 
 class PlainProblem(Problem):
@@ -107,6 +110,10 @@ class PlainProblem(Problem):
             )
         return remarks + finding.remarks
 
+    def small_variation(self, fields: Fields) -> float | None:
+        """The scale of the compared field, if that only seems constant beside its level."""
+        return self._finding(fields).small_variations.get(next(iter(self.samples(fields))))
+
     def obstacle_to_judging(self, fields: Fields) -> str:
         failure = self._finding(fields).failure
         return failure and f"the NLP could not judge this answer, so it is undecided: {failure}"
@@ -164,9 +171,10 @@ class PlainProblem(Problem):
             x[positions[sent]], given[positions[sent]] = sample.values[sent], True
         x = completed(nlp, x, given)
         minimiser = nearest_minimiser(
-            nlp, x, lambda each: max(self._errors(samples, each).values()) <= ERROR_LIMIT
+            nlp, x, lambda each: max(self._errors(samples, each, {}).values()) <= ERROR_LIMIT
         )
-        errors, limits = self._errors(samples, minimiser), minimiser.zero_limits
+        small = self._small_variations(samples, minimiser)
+        errors, limits = self._errors(samples, minimiser, small), minimiser.zero_limits
         ranges = np.maximum(nlp.ranges(x), nlp.ranges(minimiser.x))
         sizes = np.where(limits > 0, limits / RESIDUAL_LIMIT, np.where(ranges > 0, ranges, 1.0))
         usable = nlp.is_defined_at(x) and nlp.violation(x, sizes) <= RESIDUAL_LIMIT / 2
@@ -192,15 +200,46 @@ class PlainProblem(Problem):
             _explained(minimiser.failure) if minimiser.failure else "",
             zero_limits,
             self._remarks_on(x, minimiser, errors),
+            small,
         )
 
-    def _errors(self, samples: Mapping[str, Sample], minimiser: "Minimiser") -> dict[str, float]:
+    def _small_variations(
+        self, samples: Mapping[str, Sample], minimiser: "Minimiser"
+    ) -> dict[str, float]:
+        """A small variation on a large offset is real if further runs of IPOPT agree on it."""
+        from ssncompare.nlp.minimiser import found_again
+
+        def is_doubtful(name: str, x: Array) -> bool:
+            values, weights = self._nlp.slots[name].read(x).ravel(), samples[name].weights
+            share = ratio(variation(values, weights), norm(values, weights))
+            return _RESOLVED < share <= _CONSTANT
+
+        nonzero = (name for name in samples if not self._largest_in(name, minimiser.zero_limits))
+        doubtful = [name for name in nonzero if is_doubtful(name, minimiser.x)]
+        if minimiser.failure or not doubtful:
+            return {}
+        # The first run was scaled by the answer, which may be far from the minimiser.
+        second = found_again(self._derivatives, minimiser.x)
+        third = found_again(self._derivatives, second)
+        scales = {}
+        for name in doubtful:
+            slot, weights = self._nlp.slots[name], samples[name].weights
+            values = slot.read(second).ravel()
+            spread, level = variation(values, weights), norm(values, weights)
+            noise = norm(slot.read(third).ravel() - values, weights)
+            if is_doubtful(name, second) and noise <= 1e-3 * spread:
+                scales[name] = max(spread, (10 * noise + ROUNDING * level) / ERROR_LIMIT)
+        return scales
+
+    def _errors(
+        self, samples: Mapping[str, Sample], minimiser: "Minimiser", small: Mapping[str, float]
+    ) -> dict[str, float]:
         """The distance of each variable to the minimiser, relative to that one's variation."""
         errors, limits = {}, minimiser.zero_limits
         for name, sample in samples.items():
             values, weights = self._nlp.slots[name].read(minimiser.x).ravel(), sample.weights
             spread, level = variation(values, weights), norm(values, weights)
-            scale = spread if spread > _CONSTANT * level else level
+            scale = spread if spread > _CONSTANT * level else small.get(name, level)
             if limit := self._largest_in(name, limits):
                 scale = norm(np.full(values.size, limit / ERROR_LIMIT), weights)
             error = ratio(norm(sample.values - values, weights), scale)

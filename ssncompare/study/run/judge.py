@@ -270,6 +270,11 @@ def _use_apparent_scales(judged: Judged) -> None:
         apparent_scale(judged.sample),
         judged.problem.objective_size(),
     )
+    problem = judged.problem
+    if isinstance(problem, PlainProblem) and (
+        size := problem.small_variation(judged.result.fields)
+    ):
+        judged.scale = Scale(size)
     judged.objective_scale = apparent_objective_scale(judged.objective, judged.objective_size)
 
 
