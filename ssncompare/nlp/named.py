@@ -7,6 +7,7 @@ import numpy as np
 
 from ssncompare.arrays import Array, Fields, Indices
 from ssncompare.errors import InputError
+from ssncompare.result import real_part
 
 
 class Slot(NamedTuple):
@@ -28,7 +29,8 @@ class Slot(NamedTuple):
 
     def shaped(self, name: str, values: Any) -> Array:
         """A solver's field in the variable's shape."""
-        array, shape = np.asarray(values, dtype=float), self.positions.shape
+        array = np.asarray(real_part(f"the field '{name}'", values), dtype=float)
+        shape = self.positions.shape
         # A flat field does not say whether a matrix runs by rows or by columns.
         if array.size != self.positions.size or (len(shape) > 1 and array.shape != shape):
             raise InputError(

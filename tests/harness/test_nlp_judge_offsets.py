@@ -1,4 +1,4 @@
-"""An offset must not hide an error in a user's answer."""
+"""Neither an offset nor an imaginary part may hide an error in a user's answer."""
 
 import casadi
 import numpy as np
@@ -67,3 +67,10 @@ def test_a_barrier_does_not_make_a_constant_solution_vary():
     model = model_with(np.full(len(RAMP), 3.0), nlp)
     for solver in ("mine", "ipopt"):
         assert np.abs(ssncompare.solve(model, solver=solver).fields["x"] - 3).max() < 1e-4
+
+
+def test_an_imaginary_part_is_refused_unless_it_is_rounding():
+    with pytest.raises(ssncompare.InputError, match="imaginary parts"):
+        ssncompare.solve(projection(0, SOLUTION + 1j), solver="mine")
+    found = ssncompare.solve(projection(0, SOLUTION + 1e-16j), solver="mine")
+    assert found.objective == pytest.approx(np.sum((SOLUTION - RAMP) ** 2))
