@@ -5,10 +5,14 @@ import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import chdir
 
 import pytest
 from pdflatex import compile_latex
-from processes import ROOT, cli
+from processes import ROOT
+from typer.testing import CliRunner
+
+from ssncompare.cli.commands import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^(<!-- needs [^\n]* -->\n)?```(sh|python|toml|latex)\n(.*?)^```", re.M | re.S)
@@ -42,9 +46,18 @@ def run_line(words, folder):
     elif words[:1] == ["make"]:
         subprocess.run([*words, "--dry-run"], cwd=ROOT, check=True)
     elif words[:1] == ["ssncompare"] and ">" in words:
-        (folder / words[-1]).write_text(cli(*words[1:-2], cwd=folder).stdout, encoding="utf-8")
+        (folder / words[-1]).write_text(command(words[1:-2], folder), encoding="utf-8")
     elif words[:1] == ["ssncompare"]:
-        cli(*words[1:], cwd=folder)
+        command(words[1:], folder)
+
+
+def command(arguments, folder):
+    """What it prints. It runs in this process, which saves importing the libraries each time."""
+    with chdir(folder):
+        done = CliRunner().invoke(app, arguments, catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    assert "Traceback" not in done.output
+    return done.stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
