@@ -75,8 +75,8 @@ def method_of_multipliers(
         judged = np.inf
         if point.residual <= np.sqrt(tolerance):
             # The dearer bounds are worth their cost only once the iteration has done its part.
-            enough = tolerance if point.residual <= 1e-3 * tolerance else np.inf
-            judged = judge.worst(fields, enough)
+            done = point.residual <= 1e-3 * tolerance or stagnant >= _REFRESH_WINDOW
+            judged = judge.worst(fields, tolerance if done else np.inf)
         if judged <= tolerance:
             return log.result(fields, Status.CONVERGED)
         if reason := judge.infeasibility(fields):

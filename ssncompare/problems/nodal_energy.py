@@ -1,6 +1,6 @@
 """What the built-in problems share that minimise an energy of a function's nodal values."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 from ssncompare.arrays import Array, Fields
@@ -9,11 +9,10 @@ from ssncompare.linalg.invertible import Invertible
 from ssncompare.linalg.operators import Diagonal
 from ssncompare.model.schema import DataT
 from ssncompare.problems.builtin import PdeProblem
-from ssncompare.problems.convex import Enclosure
 from ssncompare.problems.translated import EnergyProblem
 from ssncompare.space.sample import Sample
 from ssncompare.statement.energy import EnergyStatement
-from ssncompare.statement.part import Part, multiplier_name
+from ssncompare.statement.part import Part
 
 
 class NodalEnergy(EnergyProblem, PdeProblem[DataT]):
@@ -21,8 +20,6 @@ class NodalEnergy(EnergyProblem, PdeProblem[DataT]):
 
     origin: float = 0.0
     """An offset that the data show. Taking it out keeps it from the rounding errors."""
-    search: Callable[[], Fields] | None = None
-    """Gives an answer with multipliers. The judge checks what it finds, and need not trust it."""
 
     @cached_property
     def weights(self) -> Array:
@@ -59,16 +56,6 @@ class NodalEnergy(EnergyProblem, PdeProblem[DataT]):
 
     def measured(self, fields: Fields) -> tuple[Array, Array]:
         return self.whole(fields["state"]), self.space.weights
-
-    def all_enclosures(self, fields: Fields) -> Iterator[Enclosure]:
-        """An answer that lacks a multiplier for its proof is compared with one that has it."""
-        yield from super().all_enclosures(fields)
-        if self.search is None:
-            return
-        statement, stated = self.statement, self.to_statement(fields)
-        needed = set(range(len(statement.parts))) - set(statement.joint.indices)
-        if any(multiplier_name(index) not in stated for index in needed):
-            yield from super().all_enclosures(self.search())
 
     def infeasibility(self, fields: Fields) -> str | None:
         """Bounds that cross are refused when they are sampled, so there is always a solution."""

@@ -1,7 +1,7 @@
 """A problem that translates into a statement, whose judge then bounds the error of its answers."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,9 @@ from ssncompare.statement.part import multiplier_name
 
 class TranslatedProblem(ConvexProblem):
     """Its own `objective` must be computed without the statement, if it is to check that."""
+
+    search: Callable[[], Fields] | None = None
+    """Gives an answer with multipliers. The judge checks what it finds, and need not trust it."""
 
     @property
     @abstractmethod
@@ -77,6 +80,17 @@ class TranslatedProblem(ConvexProblem):
 
     def enclosures(self, fields: Fields) -> Iterator[Enclosure]:
         return self._enclosures(self.to_statement(fields))
+
+    def all_enclosures(self, fields: Fields) -> Iterator[Enclosure]:
+        """An answer that lacks a multiplier for its proof is compared with one that has it."""
+        yield from super().all_enclosures(fields)
+        if self.search is None:
+            return
+        statement, stated = self.statement, self.to_statement(fields)
+        needed = set(range(len(statement.parts))) - set(statement.joint.indices)
+        lacking = any(multiplier_name(index) not in stated for index in needed)
+        if lacking and (found := self.search()):
+            yield from super().all_enclosures(found)
 
     def constant_enclosures(self, fields: Fields) -> Iterator[Enclosure]:
         for candidate in self.judge.constant_candidates(self.to_statement(fields)):

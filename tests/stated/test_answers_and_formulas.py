@@ -57,3 +57,19 @@ def test_the_printed_objective_integrates_all_but_the_final_term_over_time():
     assert r"\int_0^T" in running and r"\|y - z\|" in running and r"\alpha" in running
     assert final == r" + \frac{1}{2}\|y(T) - z_T\|^2"
     assert r"\chi \sum_j u_j b_j" in constraints
+
+
+@pytest.mark.parametrize("name", ["mixed-constraint", "state-constrained-control"])
+def test_the_control_alone_is_judged_under_bounds_on_the_state(name):
+    control = ssncompare.solve(name, n=12, solver="casadi").fields["control"]
+
+    def solve_scaled(factor):
+        def mine(problem):
+            return ssncompare.Result({"control": factor * control[problem.space.interior]}, 1)
+
+        model = ssncompare.Model(name, solvers={"mine": mine})
+        return ssncompare.solve(model, n=12, solver="mine")
+
+    assert solve_scaled(1).status == "converged"
+    with pytest.raises(ssncompare.SolveError, match=r"may be 1\.0e-04 of its variation"):
+        solve_scaled(1 - 1e-4)

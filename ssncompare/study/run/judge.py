@@ -15,6 +15,7 @@ from ssncompare.problems.builtin import BuiltinProblem, PdeProblem
 from ssncompare.problems.convex import DISTANCE, Accuracy, ConvexProblem
 from ssncompare.problems.nodal_energy import NodalEnergy
 from ssncompare.problems.ode import OdeProblem
+from ssncompare.problems.pde_control.judged import JudgedControl
 from ssncompare.problems.plain import PlainProblem
 from ssncompare.problems.registry import solver_of
 from ssncompare.problems.stated.problem import StatedProblem
@@ -201,7 +202,7 @@ def judge(problem: Problem, result: Result, seconds: float, *, regularised: bool
 
 
 def _judge(problem: Problem, result: Result, seconds: float, regularised: bool) -> Judged:
-    if isinstance(problem, NodalEnergy) and problem.search is None:
+    if isinstance(problem, NodalEnergy | JudgedControl) and problem.convex and not problem.search:
         problem.search = cache(partial(_search, problem))
     if isinstance(problem, TranslatedProblem):
         result = replace(result, fields=problem.as_answer(result.fields))
@@ -242,7 +243,7 @@ def _judge(problem: Problem, result: Result, seconds: float, regularised: bool) 
     return judged
 
 
-def _search(problem: NodalEnergy[Any]) -> Fields:
+def _search(problem: BuiltinProblem[Any]) -> Fields:
     return solver_of(problem, "ssn")(problem, problem.Options()).fields
 
 
