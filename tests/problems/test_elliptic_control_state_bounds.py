@@ -7,6 +7,7 @@ from support import assert_agree, attempt, distance_between, solved, true_error
 
 from ssncompare.newton import method_of_multipliers, state_bounds
 from ssncompare.newton.loop import Outcome
+from ssncompare.newton.sparse_step import SparseStep
 from ssncompare.result import Result, Status
 from ssncompare.study.plan.model_file import load_model_file
 from ssncompare.study.run.judge import judge
@@ -203,3 +204,21 @@ def test_a_dropped_stage_hands_on_what_it_has_gained(monkeypatch):
     forgetting = solved("state-constrained-control", 32, "ssn-nested")
     assert distance_between(handing_on, reference).agrees
     assert handing_on.result.iterations < forgetting.result.iterations / 2
+
+
+@pytest.mark.parametrize(
+    ("model", "settings"),
+    [(MODEL, {}), (MODEL, {"region": "x > 0.3"}), ("heat-control", {"state_upper": 0.02})],
+)
+def test_the_fourth_order_solver_gives_the_sparse_step(model, settings, monkeypatch):
+    fast, errors = state_bounds.StateBounds.direction, []
+
+    def compared(system, point):
+        step = fast(system, point)
+        expected = SparseStep(system.form)(point, system.derivatives(point))
+        errors.append(np.linalg.norm(step - expected) / np.linalg.norm(expected))
+        return step
+
+    monkeypatch.setattr(state_bounds.StateBounds, "direction", compared)
+    solved(model, 7, "ssn", settings)
+    assert len(errors) > 2 and max(errors) < 1e-6

@@ -219,3 +219,23 @@ def test_a_spot_that_the_grid_does_not_resolve_gets_a_warning(model, key, name):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*does not resolve (well|actuator)")
         case.build(64).check()
+
+
+@pytest.mark.parametrize(
+    ("name", "more"),
+    [
+        ("bounds", {}),
+        ("bounds", {"beta": 1e-3}),
+        ("directional sparsity", {}),
+        ("actuators and sensors", {}),
+        ("mixed", {}),
+    ],
+    ids=str,
+)
+def test_newton_is_mesh_independent_and_superlinear(name, more, blank):
+    model, _, _, settings = KNOWN[name]
+    sizes = [16, 24, 32, 48, 64, 96] if model == "elliptic" else [6, 8, 12, 16, 24, 32]
+    study = studied(blank[model], sizes=sizes, solvers=["ssn"], set=settings | more)
+    assert study.summary[["verdict", "rate"]].to_numpy().tolist() == [
+        ["independent", "superlinear"]
+    ]

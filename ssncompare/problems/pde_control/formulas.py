@@ -49,10 +49,12 @@ def latex_of(data: ControlData) -> tuple[str, ...]:
 
 def method_of(data: ControlData) -> str:
     """What `ssn` stands for on these data."""
-    multipliers = (
-        data.state_lower or data.state_upper or data.mixed or data.smoothing or not data.alpha
-    )
-    if multipliers:
+    on_state = data.state_lower or data.state_upper
+    on_control = data.lower or data.upper or data.beta or data.multibang
+    others = on_state or on_control or getattr(data, "group_sparsity", None)
+    if data.mixed and data.mixed.factor and data.alpha and not others:
+        return "the primal-dual active-set method"
+    if on_state or data.mixed or data.smoothing or not data.alpha:
         return "the proximal method of multipliers, with semismooth Newton on each stage"
     if data.nonlinearity or data.bilinear:
         return "SQP, with semismooth Newton on each subproblem's dual"
