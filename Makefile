@@ -25,7 +25,7 @@ versions:
 
 # A model for each problem. There is some slack, since another processor's rounding can move a count.
 GATED ?= torsion bingham-pipe denoising friction sparse-control state-constrained-control \
-	measure-ring dirichlet-control minimum-effort-paper minimal-invasion-paper \
+	heat-control measure-ring dirichlet-control minimum-effort-paper minimal-invasion-paper \
 	damped-oscillator fuel-and-time l1-deconvolution
 check: $(READY)
 	$(BIN)/ssncompare check $(GATED) --solvers ssn,ssn-nested,casadi --jobs 2 \

@@ -235,7 +235,7 @@ def test_a_spot_that_the_grid_does_not_resolve_gets_a_warning(model, key, name):
 def test_newton_is_mesh_independent_and_superlinear(name, more, blank):
     model, _, _, settings = KNOWN[name]
     sizes = [16, 24, 32, 48, 64, 96] if model == "elliptic" else [6, 8, 12, 16, 24, 32]
-    study = studied(blank[model], sizes=sizes, solvers=["ssn"], set=settings | more)
+    study = studied(blank[model], sizes=sizes, solvers=["ssn"], settings=settings | more)
     assert study.summary[["verdict", "rate"]].to_numpy().tolist() == [
         ["independent", "superlinear"]
     ]
