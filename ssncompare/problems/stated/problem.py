@@ -123,7 +123,14 @@ class StatedProblem(TranslatedProblem):
         accuracy = self.best_accuracy(fields, self.all_enclosures(fields), limit, proof=True)
         margin = 1 if accuracy.proved else _MARGIN_OF_AN_ESTIMATE
         residual = margin * accuracy.error / ERROR_LIMIT * RESIDUAL_LIMIT
+        if self.judges_more_than_distance and accuracy.error <= ERROR_LIMIT:
+            residual = max(residual, *self.parts(fields, accuracy).values())
         return max(residual, self._objective_error(fields, accuracy))
+
+    @property
+    def judges_more_than_distance(self) -> bool:
+        """For α = 0, a state near the solution's may still come from an infeasible control."""
+        return isinstance(self, ControlProblem) and not self.compares_control
 
     def shortfall(self, fields: Fields) -> float:
         """For IPOPT, which must go on until its objective is good enough for a comparison."""
