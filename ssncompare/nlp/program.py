@@ -210,6 +210,13 @@ class Program:
         columns["lower"][x.columns], columns["upper"][x.columns] = np.sort(ends, axis=0)
         return True
 
+    def allow_redundant_equations(self) -> None:
+        """IPOPT refuses more equations than variables, even if they are consistent. Idle variables
+        make up the count, and IPOPT's regularisation copes with the Jacobian's lack of rank."""
+        free = np.count_nonzero(self._columns["lower"] < self._columns["upper"])
+        if (excess := np.count_nonzero(self._lower == self._upper) - free) > 0:
+            self.add_cost(self.variable(int(excess) + 1), self.objective_unit)
+
     def close_gap_to(self, gap: float) -> None:
         """Ask for a duality gap, in the problem's units, by each bound's share of it."""
         bounded = np.isfinite(self._columns["lower"]) | np.isfinite(self._columns["upper"])

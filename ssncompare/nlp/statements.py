@@ -86,6 +86,7 @@ class StatementProgram:
         for index, part in enumerate(self.parts):
             if index not in self._absorbed:
                 self._readers[index] = reformulate(part.term, self.program, self._expression(index))
+        self.program.allow_redundant_equations()
         self.program.close_gap_to(self.scaling.gap)
 
     def product(self, matrix: Sparse, name: str) -> dict[Variable, Sparse]:
