@@ -31,6 +31,8 @@ _TIGHTER = 1e-5
 """Each continuation asks for this share of the last complementarity."""
 _AIM = 1e-7
 """The shortfall that a fresh start aims at."""
+_LARGE_BARRIER = 100.0
+"""Under a monotone barrier, this keeps a fresh start off the path on which the first run stuck."""
 _WARM_START: dict[str, Any] = {
     "warm_start_init_point": "yes",
     "warm_start_bound_push": 1e-16,
@@ -167,7 +169,8 @@ def _run(runs: "_Runs", first: Engine, *, may_go_on: bool, ours: bool) -> None:
     if runs.least and _status(end) not in _FINAL:
         # The error goes with the root of the complementarity.
         share = min(max((_AIM / runs.least) ** 2, 1e-6), 1e-3)
-        runs.finish(runs.prepared(_CAREFUL | (_goal(share * goal) if finished else {}), {}))
+        careful = _CAREFUL | {"mu_init": runs.settings.get("mu_init", _LARGE_BARRIER)}
+        runs.finish(runs.prepared(careful | (_goal(share * goal) if finished else {}), {}))
     # A user's NLP may be so badly scaled that IPOPT even takes it for infeasible.
     if runs.least and not ours and _status(end) not in (Status.TIMEOUT, Status.OUT_OF_MEMORY):
         runs.finish_scaled()

@@ -133,8 +133,7 @@ def _(term: GroupNorm, program: Program, v: Expression) -> Reader:
     kept = np.flatnonzero(groups.spread(costly))
     labels = (np.cumsum(costly) - 1)[np.asarray(term.groups)[kept]]
     t = program.variable(costly.sum(), size[costly], lower=0, start=size[costly])
-    # As |d| ≤ 1 in the end, the bounds only keep a step from leaving d far out as t falls to 0.
-    d = program.variable(len(kept), groups.sizes[costly][labels] ** -0.5, lower=-5, upper=5)
+    d = program.variable(len(kept), groups.sizes[costly][labels] ** -0.5)
     rows = v.at(kept).equate(program, {})
     program.add_function(rows, -np.ones(len(kept)), lambda _, t, d: t * d, t.at(labels), d)
     program.add_cost(t, gradient=weight[costly] / 2)

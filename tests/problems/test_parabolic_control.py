@@ -239,3 +239,7 @@ def test_newton_is_mesh_independent_and_superlinear(name, more, blank):
     assert study.summary[["verdict", "rate"]].to_numpy().tolist() == [
         ["independent", "superlinear"]
     ]
+
+
+def test_ipopt_needs_few_steps_for_the_norms_of_long_groups():
+    assert solved("directional-sparsity", 24, "casadi").result.iterations < 40
