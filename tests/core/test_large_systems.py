@@ -15,7 +15,7 @@ from ssncompare.linalg.galerkin import coarsened
 from ssncompare.linalg.geometric import Cycle, Level, Multigrid
 from ssncompare.linalg.krylov import in_energy_norm
 from ssncompare.linalg.stencil import Couplings, by_diagonals
-from ssncompare.problems.total_variation import ssn as total_variation
+from ssncompare.problems.total_variation import steps as total_variation
 from ssncompare.space import operator as operators
 from ssncompare.space.base import Coefficients
 from ssncompare.space.box import Box, NodeGrid
