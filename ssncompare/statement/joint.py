@@ -65,7 +65,8 @@ class JointTerms:
         point, left = whole.prox(v, tilt, curvature), whole.next_multiplier(v, tilt, curvature)
         if not isinstance(whole, StaircaseSum | WithRadial):
             return point, {self._other[0]: left}
-        forces = {}
+        # A point at rest bears the tilt exactly. A rounding error would hide that it is optimal.
+        left, forces = np.where(point == v, tilt, left), {}
         if isinstance(whole, WithRadial):
             mu = whole.groups.spread(whole.solve(tilt + curvature * v, curvature))
             forces[self._other[0]] = np.where(np.isinf(mu), 0.0, mu) * whole.squares * point

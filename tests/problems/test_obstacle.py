@@ -131,3 +131,11 @@ def test_the_step_limit_is_reported():
 def test_bad_input(settings, message):
     with pytest.raises(InputError, match=message):
         attempt("torsion", 8, "ssn", settings)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_membrane_that_lies_on_the_obstacle_everywhere_is_proved_to(seed):
+    diffusion, load = 10 ** np.random.default_rng(seed).uniform(-3, 10, 2)
+    settings = {"operator.diffusion": diffusion, "source": f"-{load} * exp(x*y)", "lower": 0}
+    run = solved("hemisphere", 9, "ssn", settings | {"boundary": 0, "exact": None})
+    assert run.scale.floor and not run.result.fields["state"].any()
