@@ -169,8 +169,10 @@ def _run(runs: "_Runs", first: Engine, *, may_go_on: bool, ours: bool) -> None:
     if runs.least and _status(end) not in _FINAL:
         # The error goes with the root of the complementarity.
         share = min(max((_AIM / runs.least) ** 2, 1e-6), 1e-3)
-        careful = _CAREFUL | {"mu_init": runs.settings.get("mu_init", _LARGE_BARRIER)}
-        runs.finish(runs.prepared(careful | (_goal(share * goal) if finished else {}), {}))
+        careful = _CAREFUL | (_goal(share * goal) if finished else {})
+        if runs.settings.get("mu_strategy") == "monotone" and "mu_init" not in runs.settings:
+            careful["mu_init"] = _LARGE_BARRIER
+        runs.finish(runs.prepared(careful, {}))
     # A user's NLP may be so badly scaled that IPOPT even takes it for infeasible.
     if runs.least and not ours and _status(end) not in (Status.TIMEOUT, Status.OUT_OF_MEMORY):
         runs.finish_scaled()
