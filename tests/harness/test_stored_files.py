@@ -97,7 +97,7 @@ def test_a_sweep_goes_on_while_its_table_is_held(folder, monkeypatch):
     assert len(runs_in(folder)) == 5 and not (folder / "runs.new.csv").exists()
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_saved_folder_opens_and_takes_further_rows(tmp_path, version):
     folder = shutil.copytree(SAVED / f"format-{version}" / "results", tmp_path / "results")
     before = runs_in(folder)
