@@ -246,7 +246,8 @@ class StateBounds(AugmentedLagrangian):
         its step throws the contact set far off (Jacobian smoothing, after Chen, Qi and Sun).
         """
         plain, control, state = super().derivatives(point), point.pieces[0], _state(point)
-        if not (unsolved := self.progress(point)[0] if self.stage_steps else 0.0) > 0:
+        unsolved = self.progress(point)[0] if self.stage_steps else 0.0
+        if not 1e-250 < unsolved < np.inf:  # A smaller width would underflow, and give 0/0.
             return plain
         assert isinstance(control, ControlPiece)
         for_control = _SMOOTHING[0] * unsolved * control.weights / control.weights.sum()

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import linprog
+from stress.trial import run_trials
 from support import assert_agree, attempt, distance_between, solved, true_error
 
 from ssncompare.newton import method_of_multipliers, state_bounds
@@ -222,3 +223,8 @@ def test_the_fourth_order_solver_gives_the_sparse_step(model, settings, monkeypa
     monkeypatch.setattr(state_bounds.StateBounds, "direction", compared)
     solved(model, 7, "ssn", settings)
     assert len(errors) > 2 and max(errors) < 1e-6
+
+
+def test_a_smoothing_width_that_underflows_does_not_stop_newton():
+    (trial,) = run_trials(20261225, [("elliptic-control", 22)])
+    assert trial.faults == []
