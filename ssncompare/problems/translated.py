@@ -19,6 +19,9 @@ from ssncompare.statement.energy import EnergyStatement
 from ssncompare.statement.export import statement_arrays
 from ssncompare.statement.part import multiplier_name
 
+UNSEEN = 1e-10
+"""An entry that is observed by less than this share of the most is left out of comparisons."""
+
 
 class TranslatedProblem(ConvexProblem):
     """Its own `objective` must be computed without the statement, if it is to check that."""

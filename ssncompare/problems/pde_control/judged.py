@@ -21,7 +21,7 @@ from ssncompare.problems.pde_control.data import ControlData
 from ssncompare.problems.pde_control.discretisation import Discretisation
 from ssncompare.problems.pde_control.time_grid import TimeGrid
 from ssncompare.problems.pde_control.translation import Translation
-from ssncompare.problems.translated import ControlProblem
+from ssncompare.problems.translated import UNSEEN, ControlProblem
 from ssncompare.space.box import Box
 from ssncompare.space.sample import Sample, norm
 from ssncompare.space.scale import floored_ratio, variation
@@ -33,8 +33,6 @@ DataT = TypeVar("DataT", bound=ControlData)
 
 _MULTIPLIERS = {"state": "multiplier", "mixed": "mixed_multiplier"}
 """The fields that hold the densities of these parts' multipliers."""
-_UNSEEN = 1e-10
-"""A node that is observed by less than this share of the most is left out of comparisons."""
 _LEAST_SLOPE = 1e-2
 
 
@@ -290,7 +288,7 @@ class JudgedControl(ControlProblem, PdeProblem[DataT]):
         found = []
         for each in self.grid.observations:
             density = each.weights / self.space.weights if each.matrix is None else each.weights
-            seen = (density > _UNSEEN * density.max()) & ~self.translation.seeing_the_control(each)
+            seen = (density > UNSEEN * density.max()) & ~self.translation.seeing_the_control(each)
             found.append(self.time.rows(self.time.flat(seen)))
         return found
 

@@ -16,7 +16,7 @@ from ssncompare.linalg.work import metered
 from ssncompare.problems.base import ERROR_LIMIT, RESIDUAL_LIMIT, Feasibility
 from ssncompare.problems.convex import Accuracy, Enclosure, rank
 from ssncompare.problems.stated.samples import placed_sample
-from ssncompare.problems.translated import ControlProblem, EnergyProblem, TranslatedProblem
+from ssncompare.problems.translated import UNSEEN, ControlProblem, EnergyProblem, TranslatedProblem
 from ssncompare.result import Result, Status
 from ssncompare.space.panels import Panel
 from ssncompare.space.sample import Sample
@@ -31,8 +31,6 @@ Search = Callable[[Any, Fields | None], Result]
 """Looks for the solution and its multipliers, from a start. The judge checks what it finds."""
 
 _FEWEST_COARSE_UNKNOWNS = 16
-_UNSEEN = 1e-10
-"""An entry that is observed by less than this share of the most is left out of comparisons."""
 _MARGIN_OF_AN_ESTIMATE = 30
 """Newton's method goes on until it has a proof, or an estimate that is so many times better."""
 
@@ -323,7 +321,7 @@ class StatedControl(StatedProblem, ControlProblem):
     def _observed(self) -> tuple[Array, Array | Sparse]:
         weights = as_weights(self.statement.tracking.weights)
         diagonal = self.statement.tracking.weights.diagonal()
-        seen = np.flatnonzero(diagonal > _UNSEEN * diagonal.max())
+        seen = np.flatnonzero(diagonal > UNSEEN * diagonal.max())
         return seen, weights[seen][:, seen] if sparse.issparse(weights) else weights[seen]
 
 
